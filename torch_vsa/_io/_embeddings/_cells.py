@@ -3,7 +3,7 @@
 import importlib.util
 import re
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 SEPARATORS = "\t;,| "  # A tie goes to the first.
@@ -24,6 +24,7 @@ NAME_HEADINGS = {
     "word",
     "unnamed: 0",
 }
+_TOO_MANY_TO_RISE_BY_CHANCE = 10  # Ten distinct numbers are in order once in 3.6 million times.
 _NUMBER = re.compile(
     r"[-+\u2212]?((\d++[.,]?\d*|[.,]\d+)(e[-+\u2212]?\d+)?|nan|inf|infinity)", re.A | re.I
 )
@@ -46,6 +47,28 @@ def is_number(field: str) -> bool:
 def is_fraction(field: str) -> bool:
     """A number that is not written as a whole one."""
     return is_number(field) and not field.strip().lstrip("-+\u2212").isalnum()
+
+
+def is_coordinate(column: Sequence[str], heading: str | None, whole_numbers: bool) -> bool:
+    """Whether a first column belongs to the vectors, in a table that need not have names.
+
+    Whole numbers are names if their heading says so, if they count the rows, or if they are
+    distinct and the other columns hold fractions. ``whole_numbers`` says that those hold none.
+    """
+    if not all(map(is_number, column)):
+        return False
+    if any(map(is_fraction, column)):
+        return True
+    if heading is not None:
+        heading = heading.strip().lower()
+        if heading.removesuffix("s") in NAME_HEADINGS or heading.endswith(("_id", " id")):
+            return False
+    numbers = [float(cell.replace("\u2212", "-")) for cell in column]
+    if len(set(numbers)) < len(numbers):
+        return True
+    counts_rows = len(numbers) > 2 and all(b == a + 1 for a, b in pairwise(numbers))
+    rises = len(numbers) >= _TOO_MANY_TO_RISE_BY_CHANCE and numbers == sorted(numbers)
+    return whole_numbers and not (counts_rows or rises)
 
 
 def trimmed(line: str, separator: str) -> str:

@@ -245,7 +245,7 @@ class _Table:
         header, name = self.header, self._chosen("name_column")
         has_names = bool(name) or "text" in self.kinds
         vector = [n for n in self.vector if n not in name]
-        if not has_names or not (self._has_fractions([0]) or _numbered(header[:2])):
+        if not has_names or not self._starts_with_coordinate(vector):
             vector = [n for n in vector if n]  # An index, or the names
         is_plain = vector == list(range(1, len(self.kinds))) and not name
         if is_plain and self.dim == len(vector):
@@ -263,6 +263,13 @@ class _Table:
         if odd:
             raise self._ask("vector_columns", odd, "the vector may or may not include the columns")
         return [] if is_plain else vector
+
+    def _starts_with_coordinate(self, vector: list[int]) -> bool:
+        if self._has_fractions([0]) or _numbered(self.header[:2]):
+            return True
+        first, heading = [row[0] for row in self.body], next(iter(self.header), None)
+        are_whole = not self._has_fractions(vector)
+        return not self.options.needs_names and _cells.is_coordinate(first, heading, are_whole)
 
     def _by_headings(self, vector: list[int], is_plain: bool) -> tuple[list[int], list[int], bool]:
         """The vector's columns, those in doubt, and whether the table is still plain."""

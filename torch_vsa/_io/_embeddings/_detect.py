@@ -11,6 +11,7 @@ from ._cells import (
     SEPARATORS,
     fields_of,
     has_decimal_commas,
+    is_coordinate,
     is_fraction,
     is_number,
     numbers_of,
@@ -37,20 +38,27 @@ def detect(sample: Sequence[Line], rows: Rows) -> tuple[Layout, int]:
         if rows.options.skip is not None:
             break
         promise = PROMISE.fullmatch(line)
-        if promise and (separator == " " or dim > 1):
+        # Without names, it may as well be the first row of a matrix with two columns.
+        if promise and (dim > 1 or (separator == " " and not _is_bare(table[start:], rows))):
             dim, start, stated = int(promise[2]), start + 1, True
             rows.promise(int(promise[1]), dim)
             break
         if not _is_title(fields, dim, whole_numbers):
             if separator == " " and len(fields) == dim:  # A header's empty first cell was trimmed.
                 fields = ["", *fields]
-            if separator != " " or dim > 3 or not fields[0]:
+            if _heads_bare_matrix(fields, rows):
+                start += 1
+            elif separator != " " or dim > 3 or not fields[0]:
                 start += _is_numbered_header(place, fields, dim, whole_numbers, rows)
             break
         start += 1
 
     names = [fields[0] for fields in table[start:] if any(fields)]
     named = stated or not (all(map(is_number, names)) and any(map(is_fraction, names)))
+    if named and not stated and not rows.options.needs_names:
+        header = table[start - 1] if start else []
+        heading = header[0] if len(header) == dim + 1 else None
+        named = not is_coordinate(names, heading, whole_numbers)
     if not named and rows.options.needs_names:
         raise ValueError(
             f"{rows.path} has numbers in its first column, where the names belong. Give the matrix "
@@ -76,6 +84,10 @@ def detect(sample: Sequence[Line], rows: Rows) -> tuple[Layout, int]:
     return layout, start
 
 
+def _is_bare(table: Sequence[Sequence[str]], rows: Rows) -> bool:
+    return not rows.options.needs_names and all(is_number(fields[0]) for fields in table)
+
+
 def _numbers_in(sample: Sequence[Line], separator: str) -> int:
     """In a typical row."""
     counts = (sum(map(is_number, fields_of(line, separator)[1:])) for _, line in sample[-8:])
@@ -87,6 +99,12 @@ def _is_title(fields: Sequence[str], dim: int, whole_numbers: bool) -> bool:
     if 0 < len(numbers_of(fields)) >= min(dim, len(fields) - 1):
         return False
     return not any(map(is_number if whole_numbers else is_fraction, fields[1:]))
+
+
+def _heads_bare_matrix(fields: Sequence[str], rows: Rows) -> bool:
+    """pandas writes 0, 1, 2 and so on above a matrix, also when it leaves out the index."""
+    counted = [str(n) for n in range(max(3, len(fields)))]
+    return not rows.options.needs_names and [field.strip() for field in fields] == counted
 
 
 def _is_numbered_header(

@@ -14,6 +14,9 @@ from ..._utils import _checks
 
 _LINE_COST = 32  # What Python spends on a name beside its letters, in float32 numbers.
 
+# An embedding file repeats a few names by accident. Past this share of rows they are class labels.
+_MOST_REPEATS = 0.1
+
 
 @dataclass(frozen=True)
 class Options:
@@ -54,6 +57,7 @@ class Rows:
         self._numbers = bytearray()  # Grows in place, so the matrix is never held twice.
         self._letters = 0
         self._first_repeat = ""
+        self._repeats: list[int] = []  # Rows that repeat a name, while they may yet be kept.
 
     def error(self, place: int, cause: str) -> ValueError:
         return ValueError(f"{self.path}, {self.unit} {place}: {cause}")
@@ -103,8 +107,12 @@ class Rows:
             if name not in known:
                 known[name] = len(known)
                 kept.append(row)
-            elif not self._first_repeat:
+                continue
+            if not self._first_repeat:
                 self._first_repeat = f"{name[:40]!r} in {self.unit} {places[row]}"
+            if not self.options.needs_names:
+                self._repeats.append(self.count + row)
+                kept.append(row)
         vectors = vectors[kept] if len(kept) < len(names) else vectors
         self._numbers += vectors.astype(np.float32, copy=False).data
         self.count += len(names)
@@ -126,14 +134,20 @@ class Rows:
             )
         if not self.count:
             raise ValueError(f"{self.path} holds no vectors. Each row needs a name, then numbers.")
-        if self._first_repeat:
+        if self._first_repeat and not self._has_labels():
             warnings.warn(
                 f"{self.path} repeats a name in {self.count - len(self.names):,} of its rows, "
                 f"first {self._first_repeat}. Each name keeps its first vector.",
                 stacklevel=4,
             )
 
+    def _has_labels(self) -> bool:
+        return len(self._repeats) > _MOST_REPEATS * self.count
+
     @property
     def vectors(self) -> Tensor:
         numbers = np.frombuffer(self._numbers, np.float32)
-        return torch.from_numpy(numbers.reshape(len(self.names), -1))
+        matrix = numbers.reshape(len(self.names) + len(self._repeats), -1)
+        if self._repeats and not self._has_labels():
+            matrix = np.delete(matrix, self._repeats, 0)
+        return torch.from_numpy(matrix)

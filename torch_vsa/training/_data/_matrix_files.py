@@ -1,6 +1,7 @@
-"""Reads one matrix from a .npy, .pt, .safetensors or embedding file, running nothing from it."""
+"""Reads one matrix from a NumPy, torch, safetensors or text file, running nothing from it."""
 
 import math
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ def read_matrix(key: str, location: str, name_key: str, name: str | None) -> Ten
     suffix = path.suffix.lower()
     if suffix == ".npy":
         matrix = _read_numpy(path)
+    elif suffix == ".npz":
+        matrix = _read_numpy_archive(path, name_key, name)
     elif suffix in (".pt", ".pth"):
         tensors = _tensors_in(read_plain(path, "tensor file", mmap=True))
         shapes = {inner: tensor.shape for inner, tensor in tensors.items()}
@@ -32,7 +35,7 @@ def read_matrix(key: str, location: str, name_key: str, name: str | None) -> Ten
     elif name is not None:
         raise ValueError(f"{path} is read as one table of embeddings. Remove {name_key}={name}.")
     else:
-        matrix = read_embeddings(path, Options(needs_names=False)).vectors
+        matrix = _read_text(path)
     if matrix.is_complex() or matrix.is_meta:
         raise TypeError(f"{path} must hold real numbers, not {matrix.dtype} on {matrix.device}.")
     matrix = matrix.dequantize() if matrix.is_quantized else matrix.detach().to_dense()
@@ -89,6 +92,50 @@ def _read_numpy(path: Path) -> Tensor:
             "Python objects, which are never loaded. Write it again with numpy.save."
         ) from error
     _check_shape(path, array.shape)
+    return _as_tensor(path, array)
+
+
+def _read_numpy_archive(path: Path, name_key: str, name: str | None) -> Tensor:
+    unreadable = ValueError(
+        f"{path} is not a readable .npz file: it is truncated, of another format, or holds "
+        "Python objects, which are never loaded. Write it again with numpy.savez."
+    )
+    try:
+        with zipfile.ZipFile(path) as archive:
+            entries = [entry for entry in archive.namelist() if entry.endswith(".npy")]
+            shapes = {entry[:-4]: _shape_in(archive, entry) for entry in entries}
+    except Exception as error:
+        raise unreadable from error
+    if {"format", "shape", "data"} <= shapes.keys():
+        raise ValueError(f"{path} holds a sparse matrix. Save matrix.toarray() with numpy.save.")
+    name = _pick(path, shapes, name_key, name)
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            array = arrays[name]
+    except Exception as error:
+        raise unreadable from error
+    return _as_tensor(path, array)
+
+
+def _shape_in(archive: zipfile.ZipFile, entry: str) -> tuple[int, ...]:
+    """From the header alone, so that an array past the size limit is never unpacked."""
+    with archive.open(entry) as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            return np.lib.format.read_array_header_1_0(file)[0]
+        return np.lib.format.read_array_header_2_0(file)[0]
+
+
+def _read_text(path: Path) -> Tensor:
+    try:
+        return read_embeddings(path, Options(needs_names=False)).vectors
+    except ValueError as error:
+        if "Vocabulary.from_file" not in str(error):
+            raise
+        # The command line has none of the reader's options.
+        raise ValueError(f"{error} Then store the vectors with torch.save, and pass that.") from None
+
+
+def _as_tensor(path: Path, array: np.ndarray) -> Tensor:
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{path} must hold real numbers, but holds {array.dtype}.")
     return torch.from_numpy(np.array(array, dtype=np.float64))
