@@ -9,7 +9,7 @@ defaults:
 
 N: 16
 L: 1
-N_c: ${N}
+N_c: ${N} # or a multiple such as 2N
 seed: 0
 
 method: sgd # or fixed_point
@@ -24,7 +24,9 @@ steps: null
 batch_size: null
 checkpoint_every: null
 
-resume: null
+init: null # A layer file to start from.
+module: null # A subclass of BindingModule, such as my_package.Mine.
+resume: null # The directory of a run or of a sweep.
 
 hydra:
   # The microseconds keep runs that start together apart.

@@ -3,6 +3,7 @@ import gc
 import logging
 import os
 import runpy
+import shlex
 import subprocess
 import sys
 import warnings
@@ -113,6 +114,25 @@ def example(tmp_path, monkeypatch, capsys):
         with torch.enable_grad(), warnings.catch_warnings():  # Both restore what it may set.
             runpy.run_path(str(path), run_name="__main__")
         return capsys.readouterr().out
+
+    return run
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Runs train.py's command in this process, and returns its complaint, if any."""
+    from torch_vsa.training import cli
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["train.py", *shlex.split(line)])
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        try:
+            cli.main()
+        except SystemExit as stop:
+            if stop.code == 0:
+                return None
+            return stop.code if isinstance(stop.code, str) else capsys.readouterr().err.strip()
+        return None
 
     return run
 

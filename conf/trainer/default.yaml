@@ -6,4 +6,4 @@ strategy: auto
 precision: 32-true
 gradient_clip_val: null
 gradient_clip_algorithm: null
-logger: false
+logger: false # or csv, tensorboard

@@ -95,5 +95,7 @@ def test_two_processes_continue_the_run_of_one(tmp_path, monkeypatch, capfd):
     )
     assert both[:10] == pytest.approx(one[:10], abs=1e-4)
 
-    state, checkpoint = _prepare(config(f"resume='{run}'", "steps=210"), tmp_path / "more", False)
-    assert (checkpoint.step, state.settings.values["trainer.devices"]) == (200, 2)
+    state, _, checkpoint = _prepare(
+        config(f"resume='{run}'", "steps=210"), tmp_path / "more", False
+    )
+    assert (checkpoint.step, state.settings["trainer.devices"]) == (200, 2)

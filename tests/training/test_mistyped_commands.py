@@ -4,9 +4,9 @@ import csv
 import json
 import math
 import re
-import shlex
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,24 +23,6 @@ def _in_an_empty_directory(tmp_path, monkeypatch, no_pictures, no_baselines):
     np.save("x.npy", torch.randn(50, 2))
 
 
-@pytest.fixture
-def command(monkeypatch, capsys):
-    """Runs the command in this process, and returns its complaint, if any."""
-
-    def run(line):
-        monkeypatch.setattr(sys, "argv", ["train.py", *shlex.split(line)])
-        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-        try:
-            cli.main()
-        except SystemExit as stop:
-            if stop.code == 0:
-                return None
-            return stop.code if isinstance(stop.code, str) else capsys.readouterr().err.strip()
-        return None
-
-    return run
-
-
 SLIPS = [
     ("n=4", "N=4"),
     ("+n=4", "N=4"),
@@ -54,6 +36,13 @@ SLIPS = [
     ("path=x.npy", "data=vectors data.path=x.npy"),
     ("trainer.devics=1", "trainer.devices=1"),
     ("trainer.max_epochs=1", "+trainer.max_epochs=1"),
+    ("N=4, L=3", "N=4"),
+    ("L=3,seed=1", "L=3 seed=1"),
+    ("'L=3, seed=1'", "L=3 seed=1"),
+    ("block=none", "block=null"),
+    ("batch_size=None", "batch_size=null"),
+    ("device=cpu", "trainer.accelerator=cpu"),
+    ("logger=csv", "trainer.logger=csv"),
 ]
 
 
@@ -78,6 +67,14 @@ def test_the_fixes_work(command):
         ("--colour", "--help lists", ""),
         ("hydra.run.dir=x.npy/a", "another hydra.run.dir=", "hydra.run.dir=a"),
         ("-m hydra.sweep.dir=x.npy/a", "another hydra.sweep.dir=", "-m hydra.sweep.dir=a"),
+        ("-m L=1, 2", "Did you mean -m L=1,2?", "-m L=1,2"),
+        ("device=cuda", "Did you mean trainer=gpu?", ""),
+        ("--device cuda:1", "trainer=gpu 'trainer.devices=[1]'", ""),
+        ("gpus=2", "trainer=gpu trainer.devices=2", ""),
+        ("trainer.devices=cuda", "Pass trainer=gpu", ""),
+        ("trainer.logger=wandb", "Pass trainer.logger=csv", "trainer.logger=csv"),
+        ("solver=exact", "method=fixed_point solver=exact", "N=4 method=fixed_point solver=exact"),
+        ("solver=fast", "no effect on gradient descent", "method=sgd solver=exact"),
         ("'~seed'", "Leave out the ~", ""),
         ("+trainer.default_root_dir=a", "hydra.run.dir=a instead", "hydra.run.dir=a"),
     ],
@@ -210,6 +207,28 @@ def test_a_run_on_the_plateau_says_what_to_change(command, capsys, monkeypatch):
     assert "on a plateau" not in capsys.readouterr().out
 
 
+def test_the_solver_gets_advice_that_can_help(command, capsys, monkeypatch):
+    monkeypatch.setattr(_reports, "baselines", _reports._baselines.baselines)
+    assert command("N=9 method=fixed_point") is None
+    advice = capsys.readouterr().out
+    assert "seed" not in advice
+    assert re.search("8 does not divide N.*N=16.*solver=joint", advice)
+    assert command("N=8 method=fixed_point steps=2") is None
+    assert "Try steps=4" in capsys.readouterr().out
+
+
+def test_a_named_logger_writes_into_the_run(command):
+    assert command("N=4 steps=3 trainer.logger=csv hydra.run.dir=a") is None
+    (path,) = Path("a").glob("lightning_logs/*/metrics.csv")
+    assert {"loss", "lr", "error_a", "error_b"} <= set(path.read_text().splitlines()[0].split(","))
+
+
+def test_resuming_says_where_it_writes(command, capsys, tmp_path):
+    assert command("N=4 steps=2 hydra.run.dir=a") is command("resume=a steps=3") is None
+    (new,) = tmp_path.glob("outputs/*/*")
+    assert f"stays as it is, and this one writes to {new}\n" in capsys.readouterr().out
+
+
 def test_ctrl_c_says_how_to_continue(command, monkeypatch, capsys):
     settings, add = "N=6 L=2 steps=20 checkpoint_every=5", RunState.add
 
@@ -224,9 +243,12 @@ def test_ctrl_c_says_how_to_continue(command, monkeypatch, capsys):
         patch.setenv("HYDRA_FULL_ERROR", "0")
         with pytest.raises(SystemExit, match="130"):
             cli.main()
-    fix = re.search("Interrupted. Continue with (resume=.*)", capsys.readouterr().err)[1]
-    assert command(f"{fix} hydra.run.dir=a") is command(f"{settings} hydra.run.dir=b") is None
-    assert torch.equal(vsa.load("a/binding.pt").P, vsa.load("b/binding.pt").P)
+    fix = re.search("Interrupted. Continue with: python train.py (.*)", capsys.readouterr().err)[1]
+    assert command(fix) is command(f"{settings} hydra.run.dir=b") is None
+    assert "from step 10, in place" in capsys.readouterr().out
+    (run,) = Path("outputs").glob("*/*")
+    assert list(run.glob("before-*")) == []
+    assert torch.equal(vsa.load(run / "binding.pt").P, vsa.load("b/binding.pt").P)
 
 
 def test_help_fits_a_screen_and_names_every_key(command, capsys):

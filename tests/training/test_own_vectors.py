@@ -1,5 +1,6 @@
 import copy
 import functools
+import json
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from safetensors.torch import save_file
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa.training import RunError, config, train
+from torch_vsa.training import RunError, _reports, config, train
 from torch_vsa.training._data._matrix_files import read_matrix
 
 pytestmark = pytest.mark.usefixtures("short_reports")
@@ -53,6 +54,88 @@ def test_torch_files(dtype, tmp_path):
         assert_close(found, MATRIX.double())
 
 
+def test_numpy_archives(tmp_path, monkeypatch):
+    np.savez_compressed(tmp_path / "one.npz", spikes=MATRIX, times=np.arange(20))
+    np.savez(tmp_path / "two.npz", np.ones((2, 2)), MATRIX)
+    assert_close(
+        [read(tmp_path / "one.npz"), read(tmp_path / "two.npz", "arr_1")], [MATRIX.double()] * 2
+    )
+    monkeypatch.setenv("TORCH_VSA_MAX_ELEMENTS", "50")
+    with pytest.raises(ValueError, match="over the limit"):
+        read(tmp_path / "one.npz")
+
+
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+@pytest.mark.parametrize("kind", ["counts", "signs", "distinct", "first column"])
+def test_text_with_whole_numbers_keeps_every_row_and_column(kind, separator, tmp_path):
+    pd, draw = pytest.importorskip("pandas"), np.random.default_rng(0)
+    counts = draw.poisson(9, (60, 4))
+    frame = pd.DataFrame(
+        {
+            "signs": draw.choice([-1, 1], (60, 4)),
+            "distinct": draw.permutation(240).reshape(60, 4),
+        }.get(kind, counts)
+    )
+    if kind == "first column":
+        frame[[1, 2, 3]] = frame[[1, 2, 3]] + 0.5
+    named, labels = frame.add_prefix("n"), draw.choice(["cat", "dog"], 60)
+    tables = [(table, {"index": index}) for table in (frame, named) for index in (True, False)]
+    tables += [(frame, {"index": index, "header": False}) for index in (True, False)]
+    if separator != " ":
+        tables += [(named.set_axis(labels), {}), (named.assign(label=labels), {"index": False})]
+        tables += [(named.set_axis(draw.permutation(60)), {})]
+    for table, options in tables:
+        table.to_csv(tmp_path / "rows.txt", sep=separator, **options)
+        assert np.array_equal(read(tmp_path / "rows.txt"), frame), (list(table), options)
+
+
+def test_a_few_repeated_names_keep_their_first_vector(tmp_path):
+    lines = [f"w{min(n, 18)} {n}.5 1.5" for n in range(20)]
+    (tmp_path / "words.txt").write_text("\n".join(lines) + "\n")
+    with pytest.warns(UserWarning, match="repeats a name in 1 of its rows"):
+        assert read(tmp_path / "words.txt")[:, 0].tolist() == [n + 0.5 for n in range(19)]
+
+
+@pytest.mark.parametrize(("keys", "pairs"), [(1, 1), (1, 2), (3, 3), (8, 3)])
+def test_a_few_keys_are_all_trained_on(keys, pairs, tmp_path):
+    values, roles = torch.randn(3000, 8), torch.eye(8)[:keys]
+    np.save(tmp_path / "values.npy", values)
+    np.savetxt(tmp_path / "roles.txt", roles, "%d")
+    files = {"path": tmp_path / "values.npy", "keys": tmp_path / "roles.txt"}
+    result = run(tmp_path, f"L={pairs}", "steps=200", **files)
+    # L values in the room of one lose (L - 1) / L of their variance, and no more with such keys.
+    assert result["error_a"] == pytest.approx((pairs - 1) / pairs, abs=0.04)
+    assert result["baselines"]["octonion"][0] == pytest.approx((pairs - 1) / pairs, abs=0.04)
+    layer, a = vsa.load(tmp_path / "binding.pt"), values.view(-1, pairs, 8)
+    b = roles[torch.rand(len(a), keys).argsort()[:, torch.arange(pairs) % keys]]
+    error = (layer.unbind_a(layer.bundle(a, b)[:, None], b) - a).square().mean().item()
+    assert error == pytest.approx(result["error_a"], abs=0.03)
+
+
+def test_overfitting_is_not_called_divergence(tmp_path, no_baselines, capsys):
+    np.save(values := tmp_path / "values.npy", torch.randn(500, 16))
+    np.save(keys := tmp_path / "keys.npy", torch.eye(16))
+    files = f"data.path={values}", f"data.keys={keys}", "data.keys_holdout=0.2"
+    result = train(config("data=vectors", "steps=100", *files), tmp_path)
+    assert result["error_b"] > 1.1
+    assert (tmp_path / "binding.pt").exists()
+    assert "data.keys_holdout=0 if these are all the keys" in capsys.readouterr().out
+
+
+def test_the_results_are_written_before_the_baselines_show_progress(tmp_path, monkeypatch, capsys):
+    np.save(path := tmp_path / "rows.npy", torch.randn(50, 2))
+    baselines, early = _reports.baselines, {}
+
+    def note_and_fit(*arguments):
+        early.update(json.loads((tmp_path / "result.json").read_text()))
+        return baselines(*arguments)
+
+    monkeypatch.setattr(_reports, "baselines", note_and_fit)
+    result = train(config("data=vectors", f"data.path={path}", "steps=2"), tmp_path)
+    assert (early["error_a"], early["baselines"]) == (result["error_a"], {})
+    assert "baselines 160/160" in capsys.readouterr().out
+
+
 def test_bad_files_say_what_is_wrong(tmp_path):
     rows = torch.randn(20, 3)
     np.save(tmp_path / "good.npy", rows)
@@ -68,6 +151,9 @@ def test_bad_files_say_what_is_wrong(tmp_path):
     torch.save({"x": rows, "y": rows}, tmp_path / "two.pt")
     (tmp_path / "cut.npy").write_bytes((tmp_path / "good.npy").read_bytes()[:-8])
     (tmp_path / "text.safetensors").write_text("not tensors")
+    np.savez(tmp_path / "code.npz", np.array([[RunsCode(tmp_path / "ran")]]))
+    np.savez(tmp_path / "two.npz", x=rows, y=rows)
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "two.npz").read_bytes()[:-30])
     (tmp_path / "rows.csv").write_text("1,2")
     messages = {
         "nan.npy": "NaN or infinity in 1 of its rows, first in row 7",
@@ -79,6 +165,9 @@ def test_bad_files_say_what_is_wrong(tmp_path):
         "code.npy": "never loaded",
         "code.pt": "never loaded",
         "two.pt": "data.name=NAME: x, y",
+        "code.npz": "never loaded",
+        "two.npz": "data.name=NAME: x, y",
+        "cut.npz": "truncated",
         "cut.npy": "truncated",
         "text.safetensors": "not a readable",
         "rows.csv": "too few rows: 1",

@@ -3,6 +3,7 @@
 import csv
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import lightning
 import pytest
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 
 import torch_vsa as vsa
 from torch_vsa.training import BindingModule, RunError, config, train
+from torch_vsa.training._reports import _block_names
 from torch_vsa.training._reports._baselines import random_error
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -52,6 +54,28 @@ def test_pictures(layout, tmp_path, monkeypatch):
     monkeypatch.undo()
     train(config("steps=2", *layout.split()), tmp_path, verbose=False)
     assert {path.name for path in tmp_path.glob("*.png")} == {"curve.png", "blocks.png"}
+
+
+@pytest.mark.parametrize(
+    ("layer", "names"),
+    [
+        (vsa.OctonionBind(12), ["octonion", "quaternion"]),
+        (vsa.OctonionBind(16, 32), ["extended octonion"] * 2),
+        (vsa.QuaternionBind(8, 16), ["extended quaternion"] * 2),
+        (vsa.CayleyDicksonBind(16, block=16), [None]),
+        (vsa.RandomQuadraticBind(8), [None]),
+    ],
+)
+def test_blocks_are_named_for_their_algebra(layer, names):
+    assert _block_names(vsa.analysis.block_structure(layer)) == names
+
+
+def test_a_wider_block_that_solves_the_equations_is_no_octonion(tmp_path, monkeypatch, capsys):
+    monkeypatch.undo()
+    result = train(config("N=8", "N_c=16", "L=3"), tmp_path)
+    assert result["hurwitz"][0] < 0.05
+    assert (result["sizes"], result["bound_sizes"], result["block_names"]) == ([8], [16], [None])
+    assert "8->16;" in capsys.readouterr().out
 
 
 def test_the_seed_alone_decides_the_result(tmp_path):
@@ -103,7 +127,7 @@ def test_a_bad_run_says_why_and_saves_no_layer(overrides, message, tmp_path):
     assert not (tmp_path / "binding.pt").exists()
 
 
-@pytest.mark.parametrize("name", ["v1/sgd", "v1/fixed_point", "v2/grid"])
+@pytest.mark.parametrize("name", ["v1/sgd", "v1/fixed_point", "v2/grid", "v3/run"])
 def test_stored_checkpoints_resume_on_their_own_batches(name, tmp_path):
     stored = json.loads((FIXTURES / f"{name}.json").read_text())
     cfg = config()
@@ -144,9 +168,11 @@ def test_a_batch_size_or_rate_keeps_its_meaning_for_bundles(setting, stored, tmp
 
 
 def test_ranks_and_steps_draw_different_batches():
-    module = BindingModule(vsa.LearnableQuadraticBind(4), batch_size=10)
-    places = [(0, 0), (0, 1), (1, 0), (0, 0)]
-    batches = [module._batch(step, rank, 2)[0] for step, rank in places]
+    module, batches = BindingModule(vsa.LearnableQuadraticBind(4), batch_size=10), []
+    for step, rank in [(0, 0), (0, 1), (1, 0), (0, 0)]:
+        place = {"global_step": step, "global_rank": rank, "world_size": 2}
+        module.trainer = SimpleNamespace(overfit_batches=0, accumulate_grad_batches=1, **place)
+        batches.append(module._draw(step)[0])
     assert batches[0].shape == (5, 1, 4)
     assert [torch.equal(batch, batches[0]) for batch in batches] == [True, False, False, True]
 
@@ -189,7 +215,7 @@ def test_a_checkpoint_of_ones_own_trainer_continues_on_its_batches(is_version_1,
 
 def test_the_rate_stays_zero_past_the_end():
     module = BindingModule(vsa.LearnableQuadraticBind(4), steps=100)
-    assert module._recipe.rate(400, 1, 4) == 0
+    assert module._recipe.rate(400) == 0
 
 
 def test_a_reused_directory_keeps_the_earlier_run_apart(tmp_path):

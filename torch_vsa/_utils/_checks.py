@@ -53,6 +53,11 @@ def generator(value: Any) -> None:
         )
 
 
+def is_overridden(instance: Any, method: str, base: type) -> bool:
+    """Whether a subclass, or an assignment to the instance, has replaced a method of ``base``."""
+    return getattr(getattr(instance, method), "__func__", None) is not getattr(base, method)
+
+
 def max_elements() -> int:
     setting = os.environ.get("TORCH_VSA_MAX_ELEMENTS", str(DEFAULT_MAX_ELEMENTS))
     if not setting.isdecimal():

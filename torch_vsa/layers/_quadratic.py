@@ -130,6 +130,11 @@ class StoredBind(Binding, FillsPlaceholders):
         self._refresh()
         return self._grouped(self.P), self._grouped(self.Q), self._grouped(self.R)
 
+    def _follows_tensors(self) -> bool:
+        """Whether P, Q and R tell all that the layer computes: no subclass rewrites a product."""
+        methods = ("bind", "unbind_a", "unbind_b", "bundle")
+        return not any(_checks.is_overridden(self, name, StoredBind) for name in methods)
+
     def _with_tensor(self, P: Tensor) -> "StoredBind":
         """A layer of this layout that binds with another P."""
         layer = StoredBind(self.dim, self.bound_dim)

@@ -1,9 +1,10 @@
 """The Lightning module."""
 
-import itertools
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import lightning
 import torch
@@ -12,18 +13,22 @@ from torch import Tensor
 from .._utils import _checks, _dtypes
 from ..layers._learnable import LearnableQuadraticBind
 from ..theory import _differentiable_errors
-from ._data import Pairs, round_trip, seeded
+from . import _batches, _epochs, _logging, _stored
+from ._data import Pair, Pairs, SampledPairs, round_trip, seeded, seeded_globally
+from ._epochs import Ticks
 from ._grid import grid_errors
-from ._recipe import make_recipe
-
-_BATCHES = "torch_vsa_batches"  # The entry of a checkpoint that names its kind of batches.
+from ._recipe import Optimization, Recipe, Schedule, make_recipe, usual_batches
 
 
 class BindingModule(lightning.LightningModule):
-    """Trains `layer` to minimise `error_a + error_b` on fresh Gaussian pairs.
+    """Trains `layer` to minimise `error_a + error_b`, on fresh Gaussian pairs or on a loader's.
 
-    A batch depends on (seed, rank, step) alone and the rate on the step alone, so a resumed run
-    repeats exactly. Whatever is None follows the layer's shape.
+    A subclass asks its own question by overriding any of `sample`, `batch_loss` and `penalty`.
+    The module logs `loss`, `lr`, `error_a` and `error_b`, and with a validation loader also
+    `val_error_a` and `val_error_b`.
+
+    A drawn batch depends on the seed, the rank and the step alone, so a resumed run repeats
+    exactly. Whatever is None follows the layer's shape.
 
     Args:
         layer: The layer, which is trained in place.
@@ -31,20 +36,24 @@ class BindingModule(lightning.LightningModule):
         loss: `"sampled"`, or `"exact"` for the closed-form error.
         optimizer: `"adam"`, or plain `"sgd"`.
         batches: `"grid"` pairs each sampled value with each sampled key. `"bundles"` draws every
-            pair afresh, which is slower, and is the default if `batch_size` or `lr` is given.
-            A checkpoint continues on its own kind.
-        steps: The length of the run.
+            pair afresh, which is slower. It is the default if `batch_size` or `lr` is given, and
+            wherever a subclass or a loader needs it. A checkpoint continues on its own kind.
+        steps: The length of the run. With a loader, it follows the trainer's limits by default.
         batch_size: The grid's side, or the number of bundles, for all processes together.
         lr: The peak learning rate.
         seed: Decides the batches.
+        data: The vectors that `train` has read for `data=vectors`. A subclass only passes it on.
 
     Examples:
         >>> module = BindingModule(LearnableQuadraticBind(8), pairs=3)
         >>> module.steps  # lightning.Trainer(max_steps=module.steps).fit(module)
         700
+        >>> class Sparse(BindingModule):
+        ...     def penalty(self): return 1e-3 * self.layer.P.abs().sum()
     """
 
-    _given: dict[str, Any] | None = None  # The recipe's arguments, if they leave `batches` open.
+    _loaded: Pair | None = None  # The present batch, if it came from a loader.
+    _is_planned = False
 
     def __init__(
         self,
@@ -58,6 +67,7 @@ class BindingModule(lightning.LightningModule):
         batch_size: int | None = None,
         lr: float | None = None,
         seed: int = 0,
+        data: Pairs | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(layer, LearnableQuadraticBind):
@@ -65,74 +75,318 @@ class BindingModule(lightning.LightningModule):
                 f"layer must be a LearnableQuadraticBind, but got {type(layer).__name__}. "
                 "LearnableQuadraticBind.from_binding(layer) makes one from another layer."
             )
-        self.layer = layer
+        if not isinstance(data, Pairs | None):
+            raise TypeError(
+                "data is for the vectors of data=vectors alone. Give your own pairs to "
+                "trainer.fit(module, loader), or override sample."
+            )
+        self.layer, self._data = layer, data or Pairs()
         self.pairs, self.seed = _checks.count("pairs", pairs), _checks.count("seed", seed, 0)
-        given: dict[str, Any] = {"loss": loss, "optimizer": optimizer}
-        given |= {"steps": steps, "batch_size": batch_size, "lr": lr}
-        self._recipe = make_recipe(layer, pairs, batches=batches, **given)
-        self._given = given if batches is None and loss == "sampled" else None
-        self.steps = self._recipe.steps
-        self._source = Pairs()
+        self._given: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "batches": batches}
+        self._given |= {"steps": steps, "batch_size": batch_size, "lr": lr}
+        self._usual_batches = usual_batches(loss, batch_size, lr, self._data.is_gaussian)
+        self._save_arguments()
+        self._plan()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Notes the kind of batches."""
-        checkpoint[_BATCHES] = self._recipe.batches
+    @property
+    def steps(self) -> int:
+        """The length of the run, at whose end the rate has fallen to zero."""
+        return self._recipe.steps
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Takes the checkpoint's kind of batches, with their own length of run and rate."""
-        batches = checkpoint.get(_BATCHES, "bundles")  # Version 1 had no others.
-        if self._given is None or batches == self._recipe.batches:
-            return
-        self._recipe = make_recipe(self.layer, self.pairs, batches=batches, **self._given)
-        if self._trainer and self._trainer.max_steps == self.steps:  # It was meant as the end.
-            self._trainer.fit_loop.epoch_loop.max_steps = self._recipe.steps
-        self.steps = self._recipe.steps
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self._given["steps"] = self.hparams["steps"] = _checks.count("steps", steps)
+        self._plan()
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """Adam or SGD. Each step sets the rate itself."""
-        if self._recipe.optimizer == "sgd":
-            return torch.optim.SGD(self.parameters(), self._recipe.lr)
-        # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
-        fused = not (self._trainer and self._trainer.gradient_clip_val)
-        # Short memories: a grid has little noise, and a start's large gradients must be forgotten.
-        betas = (0.55, 0.96) if self._recipe.batches == "grid" else (0.9, 0.99)
-        return torch.optim.Adam(self.parameters(), self._recipe.lr, betas, fused=fused)
+    # The method.
 
-    def train_dataloader(self) -> Iterable[int]:
-        """Only ticks: drawing in `training_step` leaves no loader state to restore."""
-        return itertools.repeat(0)
+    def training_step(self, batch: Any = None, batch_idx: int = 0) -> Tensor:
+        """Binds some pairs, unbinds them from both sides, and returns how far that misses."""
+        self._begin_step(batch, batch_idx)
+        if self._recipe.loss == "exact":
+            loss = self._exact_errors().sum()
+        elif self._recipe.batches == "grid":
+            loss = self._grid_errors(batch_idx).sum()
+        else:
+            a, b = self._loaded or self._draw(batch_idx)
+            loss = _batches.checked_scalar("batch_loss", self.batch_loss(a, b))
+        loss = loss + _batches.checked_scalar("penalty", self.penalty())
+        self._log_step(loss)
+        return loss
 
-    def training_step(self, *_: Any) -> Tensor:
-        """The loss on this step's batch."""
-        step, recipe = self.global_step, self._recipe
-        rate = recipe.rate(step, self.pairs, self.layer.block or self.layer.dim)
-        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
-        if step + 1 >= self.steps:
-            self.trainer.should_stop = True
-        if recipe.loss == "exact":
-            return self._exact_errors().sum()
-        place = self.global_rank, self.trainer.world_size
-        if recipe.batches == "grid":
-            grid = self.pairs, recipe.batch_size, seeded(self.seed, 0, step)
-            return grid_errors(self.layer, self._source, *grid, *place).sum()
-        a, b = self._batch(step, *place)
-        return self._source.errors(round_trip(self.layer, a, b), a, b).sum()
+    def sample(self, bundles: int, generator: torch.Generator) -> Pair:
+        """Draws values a and keys b, each `(bundles, pairs, dim)`. They are Gaussian by default.
+
+        Args:
+            bundles: How many bundles to draw.
+            generator: Draw from this, so that runs repeat. An override gets one on the CPU, and
+                its result is moved to the layer's device and dtype.
+        """
+        return self._data.draw((bundles, self.pairs, self.layer.dim), generator)
+
+    def batch_loss(self, a: Tensor, b: Tensor) -> Tensor:
+        """The scalar to minimise on these bundles. It is `error_a + error_b` by default.
+
+        Args:
+            a: The values, `(bundles, pairs, dim)`.
+            b: Their keys, of the same shape.
+        """
+        return self._batch_errors(a, b).sum()
+
+    def penalty(self) -> Tensor | float:
+        """A scalar that is added to the loss on any kind of batches. It is zero by default."""
+        return 0.0
 
     @torch.no_grad()
     def errors(self) -> tuple[float, float]:
-        """The current `(error_a, error_b)`, exact for Gaussian pairs."""
-        if self._source.values is not None:
-            estimator = partial(round_trip, self.layer)
-            return self._source.held_out_errors(estimator, self.pairs, self.layer.dim, self.layer.P)
+        """The current `(error_a, error_b)` on the pairs of `sample`, and never on a loader's.
+
+        They are exact for Gaussian pairs, unless the layer's class changes its products. Otherwise
+        they are measured on 4,096 bundles, which are the same at each call.
+        """
+        source = self._source()
+        if not (source.is_gaussian and self.layer._follows_tensors()):
+            return self._measured_errors(source)
         error_a, error_b = self._exact_errors().tolist()
         return error_a, error_b
 
-    def _batch(self, step: int, rank: int, ranks: int) -> tuple[Tensor, Tensor]:
-        shape = -(-self._recipe.batch_size // ranks), self.pairs, self.layer.dim
-        a, b = self._source.draw(shape, seeded(self.seed, rank, step, device=self.device))
-        return a.to(self.layer.P.dtype), b.to(self.layer.P.dtype)
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Logs both errors as means over the validation loader's bundles."""
+        found = _batches.loaded_pairs(batch, self.layer, self.pairs, "nothing is validated")
+        if found and not self.trainer.barebones:
+            error_a, error_b = self._batch_errors(*found)
+            errors = {"val_error_a": error_a, "val_error_b": error_b}
+            self.log_dict(errors, batch_size=len(found[0]), sync_dist=True)
+
+    # Batches and their errors.
+
+    def train_dataloader(self) -> Iterable[Any]:
+        """Only counts steps, and divides the run into epochs."""
+        return _epochs.epoch_of(self._trainer, self.steps) if self._trainer else Ticks()
+
+    def val_dataloader(self) -> Iterable[Any]:
+        """An empty loader, without which Lightning would warn about `validation_step`."""
+        if self._trainer and self.trainer.state.fn == "validate":
+            raise ValueError("validate needs a loader of pairs. Without one, call module.errors().")
+        return Ticks(0)
+
+    def _generator(self, stream: int, batch_idx: int, device: Any = "cpu") -> torch.Generator:
+        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            return seeded(self.seed, stream, batch_idx, device=device)
+        numbers = [self.seed, stream, self.global_step]
+        if part := batch_idx % self.trainer.accumulate_grad_batches:
+            numbers.append(part)
+        return seeded(*numbers, device=device)
+
+    def _draw(self, batch_idx: int) -> Pair:
+        bundles = -(-self._recipe.batch_size // self.trainer.world_size)
+        if self._overrides("sample"):
+            return self._checked_sample(bundles, self._generator(self.global_rank, batch_idx))
+        a, b = self.sample(bundles, self._generator(self.global_rank, batch_idx, self.device))
+        return a.to(self.layer.P), b.to(self.layer.P)
+
+    def _checked_sample(self, bundles: int, generator: Any, held_out: bool = False) -> Pair:
+        data = self._data
+        try:
+            self._data = data.exchanged() if held_out else data  # For a call of super().sample.
+            batch = self.sample(bundles, generator)
+        finally:
+            self._data = data
+        return _batches.checked_pairs(batch, self.layer, self.pairs, "sample")
+
+    def _source(self) -> Pairs:
+        if not self._overrides("sample"):
+            return self._data
+        return SampledPairs(self._data.values, self._data.keys, sample=self._checked_sample)
+
+    def _batch_errors(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._data.errors(round_trip(self.layer, a, b), a, b)
+
+    def _grid_errors(self, batch_idx: int) -> Tensor:
+        grid = self.pairs, self._recipe.batch_size, self._generator(0, batch_idx)
+        return grid_errors(self.layer, self._data, *grid, self.global_rank, self.trainer.world_size)
 
     def _exact_errors(self) -> Tensor:
         dtype = _dtypes.at_least_single(self.layer.P.dtype)
         P, Q, R = (tensor.to(dtype) for tensor in self.layer._block_tensors())
         return torch.stack(_differentiable_errors(P, Q, R, self.layer.dim, self.pairs))
+
+    def _measured_errors(self, source: Pairs) -> tuple[float, float]:
+        estimator = partial(round_trip, self.layer)
+        with seeded_globally(self.layer.P.device, enabled=self._needs_bundles() is not None):
+            return source.held_out_errors(estimator, self.pairs, self.layer.dim, self.layer.P)
+
+    # The plan of a run.
+
+    def configure_optimizers(self) -> Any:
+        """Adam or SGD, with a scheduler that warms up, cools and anneals to zero."""
+        self._plan()
+        # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
+        fused = not (self._trainer and self._trainer.gradient_clip_val)
+        optimizer = self._recipe.make_optimizer(self.parameters(), fused)
+        schedule = {"scheduler": Schedule(optimizer, self._recipe), "interval": "step"}
+        return Optimization(optimizer=optimizer, lr_scheduler=schedule)
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        """Takes no step past the end of the run, even if `min_epochs` asks for more epochs."""
+        is_known = self._is_planned or isinstance(self.trainer.train_dataloader, Ticks)
+        if is_known and self.global_step >= self.steps:
+            self.trainer.should_stop = True
+            return -1
+        return None
+
+    def _overrides(self, hook: str) -> bool:
+        return _checks.is_overridden(self, hook, BindingModule)
+
+    def _needs_bundles(self) -> str | None:
+        """What the grid and the exact loss would bypass, since they read only P, Q and R."""
+        if not self.layer._follows_tensors():
+            return f"the methods of {type(self.layer).__name__}"
+        hooks = [hook for hook in ("sample", "batch_loss") if self._overrides(hook)]
+        return f"{type(self).__name__}.{hooks[0]}" if hooks else None
+
+    def _plan(self, loaded: Pair | None = None) -> Recipe:
+        """Makes the recipe from the arguments, Lightning's tuner and a loader's batch, if any."""
+        choices = self._given | ({"lr": self.hparams["lr"]} if self._is_tuned("lr") else {})
+        if bypassed := "the loader's pairs" if loaded else self._needs_bundles():
+            for name, value in (("loss", "exact"), ("batches", "grid")):
+                if choices[name] == value:
+                    raise ValueError(f"{name}={value} would ignore {bypassed}. Leave out {name}.")
+            choices["batches"] = "bundles"
+        if loaded:
+            shares = self.trainer.world_size * self.trainer.accumulate_grad_batches
+            choices["batch_size"] = len(loaded[0]) * shares
+            choices["steps"] = choices["steps"] or _epochs.steps_allowed(self.trainer)
+        choices["batches"] = choices["batches"] or self._usual_batches
+        self._recipe, self._is_planned = make_recipe(self.layer, self.pairs, **choices), False
+        return self._recipe
+
+    def _is_tuned(self, name: str) -> bool:
+        return self.hparams.get(name) != self._untuned[name]
+
+    def _begin_step(self, batch: Any, batch_idx: int) -> None:
+        """Only a batch shows what a loader holds, so the plan is settled when one arrives."""
+        trainer, self._loaded = self.trainer, None
+        if batch is not None and not isinstance(trainer.train_dataloader, Ticks):
+            otherwise = "it only counts steps, and the module draws pairs of its own"
+            self._loaded = _batches.loaded_pairs(batch, self.layer, self.pairs, otherwise)
+        if self.global_step == 0 or not self._is_planned:
+            recipe, self._is_planned = self._plan(self._loaded), True
+            self._check_trainer()
+            for config in trainer.lr_scheduler_configs:
+                if isinstance(config.scheduler, Schedule):
+                    config.scheduler.follow(recipe, self.global_step)
+        is_update = (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
+        if is_update and self._is_last_step(self.global_step + 1):
+            trainer.should_stop = True
+
+    def _is_last_step(self, step: int) -> bool:
+        return _epochs.is_last_step(self.trainer, step, self.steps)
+
+    def _check_trainer(self) -> None:
+        _epochs.check_min_steps(self.trainer, self.steps)
+        _logging.check_strategy(self.trainer)
+        if self._is_tuned("batch_size") and not self._loaded:
+            raise ValueError(
+                "The size of a drawn batch decides whether blocks form, so it is not tuned to the "
+                "memory. Give the module batch_size= instead."
+            )
+
+    # Logging.
+
+    def on_fit_start(self) -> None:
+        """Logs the arguments. Lightning itself would fail if a data module had one of the names."""
+        if getattr(self.trainer, "enable_autolog_hparams", True):
+            for logger in self.loggers:
+                logger.log_hyperparams(
+                    self.layer._options() | _stored.plain_arguments(self.hparams)
+                )
+
+    def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **options: Any) -> None:
+        """Logs the errors right after the update, before a callback can save the new weights."""
+        super().optimizer_step(epoch, batch_idx, *args, **options)
+        is_last = self._is_last_step(self.global_step + 1) and not self.trainer.barebones
+        if is_last or _logging.errors_are_due(self.trainer, batch_idx):
+            self._log_errors()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        """Logs the errors of the step at which a callback, such as a timer, ends the run early."""
+        is_early = self.trainer.should_stop and not self._is_last_step(self.global_step)
+        if is_early and not self.trainer.barebones:
+            self._log_errors()
+
+    def _log_step(self, loss: Tensor) -> None:
+        trainer = self.trainer
+        if (trainer.should_stop and not trainer.barebones) or _logging.has_readers(trainer):
+            self.log("loss", loss, prog_bar=True, sync_dist=True)
+            self.log("lr", trainer.optimizers[0].param_groups[0]["lr"])
+
+    @torch.no_grad()
+    def _log_errors(self) -> None:
+        with seeded_globally(self.device, enabled=not self.layer._follows_tensors()):
+            error_a, error_b = self._batch_errors(*self._loaded) if self._loaded else self.errors()
+        self.log_dict({"error_a": error_a, "error_b": error_b}, prog_bar=True, sync_dist=True)
+
+    # Checkpoints and pickles.
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **options: Any) -> Self:
+        """Builds the module that a checkpoint holds, from a trainer of yours or from `train.py`.
+
+        Args:
+            checkpoint_path: The file. Nothing in it is run or imported.
+            *args: As in Lightning.
+            **options: Lightning's options, and arguments to use in place of the stored ones. A
+                layer of your own class, or a pruned one, must be passed as `layer`.
+        """
+        contents = _stored.read(checkpoint_path, options.get("weights_only") is not False)
+        options |= _stored.missing_arguments(contents, options)
+        return super().load_from_checkpoint(checkpoint_path, *args, **options)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Notes the kind of batches, and what `load_from_checkpoint` needs."""
+        checkpoint.update(_stored.entries(self.layer, self.pairs, self._recipe.batches))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Takes the checkpoint's kind of batches, with their own length of run and rate."""
+        if (pairs := _stored.stored_pairs(checkpoint)) not in (None, self.pairs) and self._trainer:
+            message = (
+                f"The checkpoint has pairs={pairs}, but this module goes on with {self.pairs}."
+            )
+            warnings.warn(message, stacklevel=2)
+        if self._given["loss"] == "sampled":
+            self._usual_batches = checkpoint.get(_stored.BATCHES, "bundles")
+        is_limited = self._trainer is not None and self.trainer.max_steps == self.steps
+        self._plan()
+        if is_limited and _stored.BATCHES not in checkpoint:
+            # A program of version 1 passes max_steps=module.steps, which was then the longer run
+            # on bundles. Lightning has no setter for it.
+            self.trainer.fit_loop.epoch_loop.max_steps = self.steps
+
+    def _save_arguments(self) -> None:
+        """Lightning collects a subclass's arguments too. Only plain ones may go into a file."""
+        with warnings.catch_warnings(action="ignore"), suppress(TypeError, RuntimeError):
+            # Lightning ends by copying them, which fails for some that are dropped below.
+            self.save_hyperparameters(ignore=("layer", "data"), logger=False)
+        plain = _stored.plain_arguments(self.hparams)
+        if plain.get("batch_size", 0) is None:  # Lightning's tuner would fail on it unexplained.
+            del plain["batch_size"]
+        others = [name for name in self.hparams if name not in plain]
+        self.hparams.clear()
+        self.save_hyperparameters(ignore=["layer", "data", *others], logger=False)
+        self.hparams.update(plain)
+        self._untuned = {name: self.hparams.get(name) for name in ("lr", "batch_size")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_loaded": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_untuned" not in state:  # Versions 1 and 2 held these under other names.
+            recipe, given = self._recipe, state.get("_given")
+            self._given = given | {"batches": None} if given else dict(vars(recipe))
+            self._given.setdefault("batches", recipe.batches)
+            self._data, self._usual_batches = vars(self).pop("_source"), recipe.batches
+            self.hparams.update(self._given, pairs=self.pairs, seed=self.seed)
+            self._untuned = {name: self._given[name] for name in ("lr", "batch_size")}
+            self._plan()

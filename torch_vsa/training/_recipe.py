@@ -1,4 +1,4 @@
-"""Steps, batch size and learning rate, as functions of the problem's shape.
+"""The recipe: where a run starts, its length, batch size and optimiser, and its rate at each step.
 
 From a random start the error rests on a plateau until the blocks crystallise. Gradient noise acts
 as a temperature, which rises with the rate and falls with the batch. Too hot, and no block forms;
@@ -6,16 +6,25 @@ too cold, and the plateau lasts. So a run starts near the melting point, cools s
 to zero at the end. The formulas are fitted to runs, which ``benchmarks/training.py`` repeats.
 """
 
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
 
 from .._utils import _checks
 from ..layers._quadratic import StoredBind
 
 _WARM_UP, _COOLED_TO = 50, 0.6
 
-# Past this size, blocks melt at a lower rate, and form only just below it. At 96, runs that cooled
-# through that range were unfinished after 1,400 steps. One that stayed in it needed 1,100.
+# Past this size, blocks melt at a lower rate and form only just below it. The rate therefore stays
+# level until it anneals.
 _LARGE_DIM = 64
+
+# A grid has little noise, and a start's large gradients must be forgotten, so its memory is short.
+_ADAM_BETAS = {"grid": (0.55, 0.96), "bundles": (0.9, 0.99)}
 
 Defaults = tuple[float, int, float]  # Steps, batch size and rate.
 
@@ -27,12 +36,14 @@ class Recipe:
     steps: int
     batch_size: int
     lr: float
-    batches: str = "bundles"  # Also that of a pickle without this field.
+    batches: str = "bundles"  # The defaults serve pickles that lack these fields.
+    pairs: int = 1
+    block: int = 1
 
-    def rate(self, step: int, pairs: int, dim: int) -> float:
+    def rate(self, step: int) -> float:
         # With few pairs, blocks form early on the grid, and the noise takes long to average out.
-        anneal_from, cooled_to = 0.7 - 0.4 / pairs * (self.batches == "grid"), _COOLED_TO
-        if self.batches == "grid" and dim > _LARGE_DIM:
+        anneal_from, cooled_to = 0.7 - 0.4 / self.pairs * (self.batches == "grid"), _COOLED_TO
+        if self.batches == "grid" and self.block > _LARGE_DIM:
             anneal_from, cooled_to = min(anneal_from + 0.25, 0.82), 1
         done = min(step / self.steps, 1)
         if done < anneal_from:
@@ -41,13 +52,66 @@ class Recipe:
             share = cooled_to * ((1 - done) / (1 - anneal_from)) ** 2
         return self.lr * share * min(1, (step + 1) / _WARM_UP)
 
+    def make_optimizer(self, weights: Iterable[nn.Parameter], fused: bool) -> torch.optim.Optimizer:
+        if self.optimizer == "sgd":
+            return torch.optim.SGD(weights, self.lr)
+        return torch.optim.Adam(weights, self.lr, _ADAM_BETAS[self.batches], fused=fused)
+
+
+class Schedule(torch.optim.lr_scheduler.LRScheduler):
+    """Gives the first group of parameters the recipe's rate. Further groups keep their own."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, recipe: Recipe) -> None:
+        self.recipe = recipe
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        others = [group["lr"] for group in self.optimizer.param_groups[1:]]
+        return [self.recipe.rate(self.last_epoch), *others]
+
+    def follow(self, recipe: Recipe, step: int) -> None:
+        """Continues from ``step``. A checkpoint may hold another recipe's rate, or no schedule."""
+        group = self.optimizer.param_groups[0]
+        if recipe.batches != self.recipe.batches and "betas" in group:
+            group["betas"] = _ADAM_BETAS[recipe.batches]
+        self.recipe, self.last_epoch = recipe, step
+        group["lr"] = recipe.rate(step)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in super().state_dict().items() if name != "recipe"}
+
+
+class Optimization(dict[str, Any]):
+    """Lightning's dict of an optimiser and its scheduler, which also acts as that optimiser.
+
+    A subclass that was written for an earlier release expects a bare optimiser from `super()`.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "step":  # With this too, Lightning would take it for a bare optimiser.
+            raise AttributeError(name)
+        return getattr(self.get("optimizer"), name)
+
+
+def shrink_start(layer: StoredBind, pairs: int) -> None:
+    """At its best scale for this many pairs, a random start already has an error below 1."""
+    for parameter in layer.parameters():
+        parameter.detach().mul_((2 + pairs * layer.dim / layer.bound_dim) ** -0.5)
+
+
+def usual_batches(loss: str, batch_size: int | None, lr: float | None, is_gaussian: bool) -> str:
+    """A size or rate that suits bundles suits no grid. On other pairs, bundles end lower."""
+    return (
+        "grid" if is_gaussian and (loss, batch_size, lr) == ("sampled", None, None) else "bundles"
+    )
+
 
 def make_recipe(
     layer: StoredBind,
     pairs: int,
     loss: str,
     optimizer: str,
-    batches: str | None,
+    batches: str,
     steps: int | None = None,
     batch_size: int | None = None,
     lr: float | None = None,
@@ -55,11 +119,9 @@ def make_recipe(
     """Fills in whatever is None. Each block of a block-diagonal layer is a problem of its own."""
     loss = _checks.choice("loss", loss, ("sampled", "exact"))
     optimizer = _checks.choice("optimizer", optimizer, ("adam", "sgd"))
+    batches = _checks.choice("batches", batches, ("grid", "bundles"))
     if (loss, batches) == ("exact", "grid"):
         raise ValueError("loss=exact samples nothing, so it has no grid. Leave out batches.")
-    if batches is None:  # A size or rate that suits bundles suits no grid.
-        batches = "grid" if (loss, batch_size, lr) == ("sampled", None, None) else "bundles"
-    batches = _checks.choice("batches", batches, ("grid", "bundles"))
     if batch_size is not None:
         batch_size = _checks.count("batch_size", batch_size)
     problem = layer, pairs, optimizer, batch_size
@@ -68,7 +130,7 @@ def make_recipe(
     lr = _checks.non_negative("optimizer.lr", usual[2] if lr is None else lr)
     if lr == 0:
         raise ValueError("optimizer.lr must be above 0.")
-    return Recipe(loss, optimizer, steps, usual[1], lr, batches)
+    return Recipe(loss, optimizer, steps, usual[1], lr, batches, pairs, layer.block or layer.dim)
 
 
 def _for_grid(layer: StoredBind, pairs: int, optimizer: str, size: int | None) -> Defaults:
@@ -86,7 +148,7 @@ def _for_grid(layer: StoredBind, pairs: int, optimizer: str, size: int | None) -
         lr = 0.23 * (widening / (dim * bound_dim)) ** 0.5 / (1.5 if layer.tied else 1)
         lr /= largeness**0.8
     steps = round(search + 1400 / pairs**2, -2)
-    if dim >= 48 and bound_dim >= 2 * dim:  # At L=3, 1,700 steps left 0.0013, and these 0.0009.
+    if dim >= 48 and bound_dim >= 2 * dim:  # These need longer to come within 0.001.
         steps = max(steps, 2400)
     return steps, size, lr
 
@@ -108,3 +170,24 @@ def _for_bundles(
         noisy = stable if exact else 0.7 * lr * dim * size**0.5
         lr = min(stable, noisy) * layer.dim / dim / (2 if layer.tied else 1)
     return steps, size, lr
+
+
+def check_memory(layer: StoredBind, recipe: Recipe) -> None:
+    pairs, block = recipe.pairs, recipe.block
+    # Weights, gradients, Adam's two moments and float64 copies; then one batch's activations.
+    numbers = 7 * sum(parameter.numel() for parameter in layer.parameters())
+    if recipe.loss == "exact":
+        numbers += 6 * layer.P.numel() * min(2 * block, layer.P.shape[-1])
+    elif recipe.batches == "grid":
+        numbers += 8 * recipe.batch_size * max(recipe.batch_size, block) * layer.bound_dim
+    else:
+        numbers += recipe.batch_size * (6 * layer.dim * block + 12 * pairs * layer.dim)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else 0
+    if memory and 4 * numbers > memory:
+        vectors = recipe.batch_size * (1 if recipe.batches == "grid" else pairs)
+        blocks_help = layer.block is None and vectors * layer.dim * 48 < memory
+        raise ValueError(
+            f"N={layer.dim}, N_c={layer.bound_dim}, L={pairs}, batch_size={recipe.batch_size} "
+            f"needs about {numbers / 2**28:,.0f} GiB, and this machine has {memory / 2**30:.0f}. "
+            f"Lower one of them{', or pass block=8 for a block-diagonal layer' * blocks_help}."
+        )

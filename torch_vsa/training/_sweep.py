@@ -5,15 +5,17 @@ import io
 import json
 import re
 from collections import defaultdict
-from functools import partial
 from pathlib import Path
 from statistics import mean
 from typing import Any, ClassVar
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from .._io._files import write_text
+from ._config import flat_values
+from ._config._settings import as_reported
 
 STATUS = "status.json"
 _SHAPE = ("N", "N_c", "L")
@@ -37,27 +39,41 @@ def _status_files(directory: Path) -> dict[Path, int]:
     return {path: path.stat().st_mtime_ns for path in directory.rglob(STATUS)}
 
 
+def started_runs() -> tuple[Path, list[Path]] | None:
+    """The directory of the sweep that has begun, if any, and its runs but no earlier sweep's."""
+    directory, SweepWatcher.directory = SweepWatcher.directory, None
+    if directory is None:
+        return None
+    files = _status_files(directory).items()
+    return directory, [
+        path.parent for path, time in files if SweepWatcher.earlier.get(path) != time
+    ]
+
+
 def write_status(
     directory: Path, cfg: DictConfig, overrides: list[str], status: str, message: str = ""
 ) -> None:
-    select = partial(OmegaConf.select, cfg, throw_on_resolution_failure=False)
-    shape = {key: select(key) for key in (*_SHAPE, "seed")}
-    row = {"status": status, **shape, "overrides": " ".join(overrides), "message": message}
-    write_text(directory / STATUS, json.dumps(row, indent=2, default=str) + "\n")
+    """With the settings as they were asked for, which is all that a failed run has."""
+    try:
+        settings = flat_values(cfg)
+    except OmegaConfBaseException:  # The run itself will say what is wrong.
+        settings = {}
+    row = {"status": status, "overrides": " ".join(overrides), "message": message}
+    text = json.dumps(row | as_reported(settings, cfg), indent=2, default=str)
+    write_text(directory / STATUS, text + "\n")
 
 
-def summarise() -> list[Row]:
-    """Writes summary.csv and summary.png if a sweep has begun, and returns its rows."""
-    directory, SweepWatcher.directory = SweepWatcher.directory, None
-    if directory is None:
-        return []
-    rows = []
-    for path, changed in _status_files(directory).items():
-        if SweepWatcher.earlier.get(path) != changed:
-            row = {"run": str(path.parent.relative_to(directory))} | json.loads(path.read_bytes())
-            if row["status"] == "ok":
-                row |= json.loads(path.with_name("result.json").read_bytes())
-            rows.append(row)
+def read_run(run: Path) -> Row:
+    """A run's status, and its result if it has come to an end."""
+    row = json.loads((run / STATUS).read_bytes())
+    if row["status"] == "ok" and not (run / "result.json").exists():
+        return row | {"status": "unfinished"}
+    return row | (json.loads((run / "result.json").read_bytes()) if row["status"] == "ok" else {})
+
+
+def summarise(directory: Path, runs: list[Path]) -> list[Row]:
+    """Writes summary.csv and summary.png, and returns the rows."""
+    rows = [{"run": str(run.relative_to(directory))} | read_run(run) for run in runs]
     if not rows:
         return []
     rows.sort(key=lambda row: (len(row["run"]), row["run"]))
@@ -83,7 +99,8 @@ def plot_summary(rows: list[Row], path: Path) -> None:
     """One column per setting, in the sweep's order. Runs that differ by seed share a column."""
     from matplotlib.figure import Figure
 
-    from ._reports._plots import COLOURS, LABELS, save_figure
+    from ._reports._baselines import LABELS
+    from ._reports._plots import COLOURS, save_figure
 
     words = [[w for w in row["overrides"].split(" ") if not w.startswith("seed=")] for row in rows]
     shared = set(words[0]).intersection(*words)
@@ -103,7 +120,7 @@ def plot_summary(rows: list[Row], path: Path) -> None:
             axes.plot(place, error, "o", color=COLOURS["learned"], label="learned")
         if len(finished) < len(runs):
             height = axes.get_xaxis_transform()
-            axes.plot(place, 0.5, "X", color="grey", ms=11, transform=height, label="failed")
+            axes.plot(place, 0.5, "X", color="grey", ms=11, transform=height, label="no result")
     names = ["\n".join(map(_shortened, column)) for column in columns]
     crowded = len(names) * max(len(line) for name in names for line in name.split("\n")) > 60
     slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}

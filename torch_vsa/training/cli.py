@@ -5,10 +5,11 @@ import atexit
 import gc
 import math
 import os
-import re
 import shlex
 import sys
+import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
 
@@ -20,14 +21,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from . import _config, _sweep
+from . import _config, _sweep, _unfinished
 from ._config import _typos
+from ._config._quoting import in_quotes, quoted
 from ._config._settings import RunError
 from ._run import _checkpoints, train
+from ._run._state import resuming_arguments
 
 __all__ = ["main"]
-
-_TEXT_KEYS = re.compile(r"\+*(resume|data\.(path|name|keys|keys_name)|hydra\.(run|sweep)\.dir)")
 
 
 # Hydra 1.3 gives argparse a help text that is no string, which Python 3.14 checks and rejects.
@@ -38,24 +39,66 @@ def main() -> None:
     # again at exit, would be a fifth of a small run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    is_sweep = any(argument in ("-m", "--multirun") for argument in sys.argv)
-    if unknown := get_args_parser().parse_known_args()[1]:
+    flags, unknown = get_args_parser().parse_known_args()
+    if unknown:
         sys.exit(f"Error: {_typos.explain_flag(sys.argv[1:], unknown)}")
-    sys.argv[1:] = [_quoted(argument, is_sweep) for argument in sys.argv[1:]]
+    keys = set(map(_config.key_of, flags.overrides))
+    may_sweep = flags.multirun or bool(keys & {"hydra.mode", "experiment"})
+    sys.argv[1:] = [quoted(argument, may_sweep) for argument in sys.argv[1:]]
+    flags = get_args_parser().parse_args()
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise, where it would print and exit.
+    resumed, is_interrupted = None, False
     try:
-        hydra.main(_config.DIRECTORY, "config", version_base="1.3")(_job)()
+        if resumed := _unfinished.resumed_sweep(flags):
+            _finish(resumed, flags.overrides)
+        else:
+            _launch(_job)
     except KeyboardInterrupt:
-        sys.exit(130)
-    except (HydraException, OmegaConfBaseException, OSError) as error:
+        is_interrupted = True
+    except (HydraException, OmegaConfBaseException, OSError, RunError) as error:
         if wants_traceback:
             raise
         sys.exit(f"Error: {_explain(error)}")
     finally:
-        rows = _sweep.summarise()
+        sweep = _sweep.started_runs()
+        sweep = (resumed.directory, resumed.runs) if resumed else sweep
+        rows = _sweep.summarise(*sweep) if sweep else []
+    if is_interrupted:
+        if sweep:
+            _say_interrupted(_unfinished.resuming_arguments(sweep[0], flags))
+        sys.exit(130)
     if failed := [row["run"] for row in rows if row["status"] != "ok"]:
         sys.exit(f"{len(failed)} of {len(rows)} runs failed: {', '.join(failed)}.")
+
+
+def _launch(job: Callable[[DictConfig], float | None]) -> None:
+    hydra.main(_config.DIRECTORY, "config", version_base="1.3")(job)()
+
+
+def _finish(sweep: _unfinished.Sweep, typed: list[str]) -> None:
+    """Runs what is left as a sweep of its own, so that any of Hydra's launchers can take it."""
+    left, total = sweep.unfinished, len(sweep.runs)
+    print(f"Finishing {len(left)} of the {total} runs in {sweep.directory}, in place", flush=True)
+    if not left:
+        return
+    for run in left:
+        run.directory.mkdir(exist_ok=True)
+        _sweep.write_status(run.directory, run.config(), run.swept, "unfinished")
+
+    def job(cfg: DictConfig) -> float | None:
+        run = left[cfg.run]
+        return _run(run.config(), run.directory, run.swept)
+
+    logs = sweep.directory / ".resumed" / time.strftime("%Y%m%d-%H%M%S")  # For the launcher.
+    places = (
+        f"hydra.sweep.dir={in_quotes(str(logs))}",
+        "hydra.sweep.subdir=.",
+        "hydra.output_subdir=null",
+    )
+    launcher = [override for override in typed if _unfinished.is_for_hydra(override)]
+    sys.argv[1:] = ["-m", *launcher, *places, f"+run=range({len(left)})"]
+    _launch(job)
 
 
 def _explain(error: Exception) -> str:
@@ -65,43 +108,44 @@ def _explain(error: Exception) -> str:
     return _typos.explain(error, sys.argv[1:])
 
 
-def _quoted(argument: str, is_sweep: bool) -> str:
-    """Hydra's grammar rejects accents, brackets and more in a path, unless it is in quotes."""
-    key, _, value = argument.partition("=")
-    if not _TEXT_KEYS.fullmatch(key) or value in ("", "null") or re.match(r"['\"]|.*\$\{", value):
-        return argument
-    parts = value.split(",") if is_sweep and not os.path.exists(value) else [value]
-    escaped = [re.sub(r"(\\*)('|$)", _escape, part) for part in parts]
-    return key + "=" + ",".join(f"'{part}'" for part in escaped)
-
-
-def _escape(match: re.Match[str]) -> str:
-    return match[1] * 2 + ("\\'" if match[2] else "")
+def _say_interrupted(arguments: str) -> None:
+    program = sys.argv[0]
+    command = ["python", program] if program.endswith(".py") else [Path(program).name]
+    print(f"Interrupted. Continue with: {shlex.join(command)} {arguments}", file=sys.stderr)
 
 
 def _job(cfg: DictConfig) -> float | None:
-    """Returns what an optimising sweeper minimises: the mean error, or infinity for a failure."""
     context = HydraConfig.get()
-    directory, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
+    overrides = list(context.overrides.task)
+    swept = overrides if context.mode == RunMode.MULTIRUN else None
+    return _run(_config.with_typed_keys(cfg, overrides), Path(context.runtime.output_dir), swept)
+
+
+def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | None:
+    """Returns what an optimising sweeper minimises: the mean error, or infinity for a failure.
+
+    ``swept`` are the run's overrides, if it is part of a sweep.
+    """
 
     def note(status: str, message: str = "") -> None:
-        if in_sweep:
-            _sweep.write_status(directory, cfg, list(context.overrides.task), status, message)
+        if swept is not None:
+            _sweep.write_status(directory, cfg, swept, status, message)
 
     note("unfinished")
     try:
         result = train(cfg, directory)
     except KeyboardInterrupt:
-        saved = (directory / _checkpoints.NAME).exists()
-        advice = f" Continue with resume={shlex.quote(str(directory))}" if saved else ""
-        print(f"Interrupted.{advice}", file=sys.stderr)
+        if swept is None and (directory / _checkpoints.NAME).exists():
+            _say_interrupted(resuming_arguments(directory, cfg.get("module")))
+        elif swept is None:
+            print("Interrupted before this run wrote a checkpoint.", file=sys.stderr)
         raise
     except Exception as error:  # In a sweep, one run's failure must not stop the others.
         expected = isinstance(error, RunError | OSError)
         message = " ".join(str(error).split())
         note("failed", message)
         print(f"Error: {message}" if expected else traceback.format_exc(), file=sys.stderr)
-        if not in_sweep:
+        if swept is None:
             sys.exit(1)
         return math.inf
     note("ok")

@@ -4,18 +4,19 @@ footer: ""
 template: |-
   Learns a quadratic binding P, Q, R.   Usage: torch-vsa-train [-m] [KEY=VALUE ...]
 
-    N=16  L=1  N_c=N  seed=0     vector size, pairs per bundle, bundle size, random seed
+    N=16  L=1  N_c=N  seed=0     vector size, pairs per bundle, bundle size (or 2N), random seed
     method=sgd|fixed_point       gradient descent, or the paper's solver (solver=fast|exact|joint)
     loss=sampled|exact           fresh random pairs, or the closed-form error
     batches=grid|bundles         all pairs of some values and keys, or independent bundles
     tied=true  block=8           one tensor for P, Q and R; block-diagonal tensors
     optimizer=adam|sgd           optimizer.lr=RATE sets the peak rate
     steps=  batch_size=          these and the rate follow N, N_c and L unless given
-    data=vectors data.path=FILE  values from the rows of a .npy, .pt or .safetensors matrix,
-                                 or of a GloVe, word2vec or CSV file;
+    init=binding.pt              starts from a saved layer
+    module=my_package.Mine       runs a subclass of BindingModule; +module_args.X=... goes to it
+    data=vectors data.path=FILE  values from the rows of a NumPy, torch, safetensors or text file;
                                  data.keys=FILE for keys, data.name=NAME to pick one matrix
-    trainer=default|gpu|ddp      trainer.devices=4; +trainer.X=... passes an option to Lightning
-    resume=RUN_DIRECTORY         continues a run from its checkpoint (checkpoint_every=STEPS)
+    trainer=default|gpu|ddp      trainer.logger=csv; +trainer.X=... passes an option to Lightning
+    resume=DIRECTORY             continues a run (checkpoint_every=STEPS), or finishes a sweep
     hydra.run.dir=DIRECTORY      for binding.pt, result.json and the plots (default: outputs/...)
 
   Sweeps end with summary.csv and summary.png:

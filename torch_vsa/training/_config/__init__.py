@@ -1,5 +1,8 @@
 """The settings as Hydra composes them, and which of them the user chose."""
 
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -7,7 +10,12 @@ from typing import Any
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import JobRuntime
+from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.basecontainer import BaseContainer
+
+from ._quoting import quoted
 
 # A wheel has conf/ inside the package, and a checkout has it beside the package.
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -29,13 +37,34 @@ def config(*overrides: str) -> DictConfig:
         >>> config("N=8", "L=3").N_c
         8
     """
-    callers = GlobalHydra.instance().hydra  # The caller may be a Hydra application itself.
+    with own_hydra():
+        cfg = hydra.compose("config", [quoted(override) for override in overrides])
+    return with_typed_keys(cfg, overrides)
+
+
+@contextmanager
+def own_hydra(directory: str = DIRECTORY) -> Iterator[None]:
+    """Lets us compose configs, although the caller may be a Hydra application itself."""
+    host, job = GlobalHydra.instance().hydra, JobRuntime()
+    version, name = hydra.version.getbase(), job.conf.get("name", "???")
+    resolvers = dict(BaseContainer._resolvers)  # Hydra replaces those that have its own names.
     GlobalHydra.instance().clear()
     try:
-        with hydra.initialize_config_dir(DIRECTORY, version_base="1.3"):
-            return hydra.compose("config", list(overrides))
+        with hydra.initialize_config_dir(directory, version_base="1.3"):
+            yield
     finally:
-        GlobalHydra.instance().hydra = callers
+        GlobalHydra.instance().hydra = host
+        VersionBase.instance().version_base = version  # setbase cannot say that none was set.
+        job.set("name", name)
+        BaseContainer._resolvers.update(resolvers)
+
+
+def absolute_path(path: Any) -> str:
+    """In a Hydra application that has changed directory, it may be relative to either one."""
+    path = os.path.expanduser(str(path))
+    as_launched = hydra.utils.to_absolute_path(path)
+    is_here = HydraConfig.initialized() and os.path.exists(path) and not os.path.exists(as_launched)
+    return os.path.abspath(path) if is_here else as_launched
 
 
 def flat_values(cfg: DictConfig, *, resolve: bool = True) -> dict[str, Any]:
@@ -64,14 +93,25 @@ def _defaults() -> dict[str, Any]:
     return with_vectors | flat_values(config(), resolve=False)
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def with_typed_keys(cfg: DictConfig, overrides: Iterable[str]) -> DictConfig:
+    """Notes which keys were typed, in the cache that OmegaConf keeps with a config and its copies.
+
+    The values alone do not show that a key was set to its default.
+    """
+    groups = {"optimizer": ["optimizer.name"], "data": ["data.kind"]}
+    groups["trainer"] = [f"trainer.{key}" for key in TRAINER_KEYS]
+    keys = [inner for key in map(key_of, overrides) for inner in groups.get(key, [key])]
+    OmegaConf.get_cache(cfg)["torch_vsa"] = {"typed": keys}
+    return cfg
+
+
 def chosen_keys(cfg: DictConfig) -> set[str]:
     """The keys that the user set, even if to the default value."""
     values = flat_values(cfg, resolve=False)
-    chosen = {key for key, value in values.items() if value != _defaults().get(key)}
-    if HydraConfig.initialized():
-        groups = {"optimizer": "optimizer.name", "data": "data.kind"}
-        typed = [text.partition("=")[0].lstrip("+") for text in HydraConfig.get().overrides.task]
-        chosen |= {groups.get(key, key) for key in typed}
-        if "trainer" in typed:
-            chosen |= {f"trainer.{key}" for key in TRAINER_KEYS}
-    return {key for key in chosen if values.get(key) is not None}
+    changed = {key for key, value in values.items() if value not in (None, _defaults().get(key))}
+    typed = OmegaConf.get_cache(cfg).get("torch_vsa", {}).get("typed", [])
+    return changed | (values.keys() & typed)

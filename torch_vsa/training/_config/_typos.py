@@ -4,7 +4,7 @@ import re
 
 from hydra.errors import MissingConfigException, OverrideParseException
 
-from ._settings import KEYS, did_you_mean, nearest_key, unknown_key
+from ._keys import KEYS, did_you_mean, nearest_key, unknown_key
 
 _EXTRAS = {"joblib": "sweeps", "submitit": "cluster", "optuna": "search"}
 
@@ -37,6 +37,8 @@ def explain(error: Exception, arguments: list[str]) -> str:
         key, value = match.groups()
         if key in KEYS and key.startswith("data."):
             return f"{key} is only read with data=vectors. Add that."
+        if key.startswith("module_args."):
+            return f"The module's own arguments take a plus. Did you mean +{key}={value}?"
         if key.startswith("trainer.") and nearest_key(key) is None:
             return f"Lightning's other options take a plus. Did you mean +{key}={value}?"
         if key.startswith("hydra.") and nearest_key(key) is None:
@@ -51,9 +53,15 @@ def explain(error: Exception, arguments: list[str]) -> str:
 
 def _explain_syntax(word: str, arguments: list[str]) -> str:
     key, equals, value = word.partition("=")
+    following = arguments[arguments.index(word) + 1 :] if word in arguments else []
+    if word.endswith(",") and following and "=" not in following[0]:
+        joined = re.match(r"(\S+, )*\S+", " ".join([word, *following]))
+        assert joined is not None
+        return f"A list takes no spaces. Did you mean -m {joined[0].replace(' ', '')}?"
+    if equals and (fix := re.sub(r"[,;]\s*(?=\+?[\w.]+=|$)", " ", word).strip()) != word:
+        return f"Only spaces separate settings. Did you mean {fix}?"
     if equals and key and value:
         return f"Hydra cannot read {word}. For text, use two kinds of quotes: \"{key}='{value}'\""
-    following = arguments[arguments.index(word) + 1 :] if word in arguments else []
     values = [each.lstrip("=") for each in following if each != "="]
     example = did_you_mean(key, values[0] if values else "VALUE")
     return f"Settings are written KEY=VALUE, without spaces, but got {word!r}. {example}"

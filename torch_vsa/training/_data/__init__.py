@@ -1,8 +1,9 @@
 """Where pairs come from, and how a layer's errors on them are measured."""
 
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +18,26 @@ from ._matrix_files import read_matrix
 _MIN_ROWS = 10
 _TEST_BUNDLES, _TEST_BATCH = 4096, 256
 
-Estimator = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# With fewer keys per coordinate, those left for training barely span the space of the others.
+_MOST_ROLES_PER_DIM = 2
+
+Pair = tuple[Tensor, Tensor]
+Estimator = Callable[[Tensor, Tensor], Pair]
 
 
 def seeded(*numbers: int, device: torch.device | str = "cpu") -> torch.Generator:
     """An independent stream for each tuple, such as (seed, rank, step)."""
     entropy = np.random.SeedSequence([len(numbers), *numbers]).generate_state(1, np.uint64)
     return torch.Generator(device).manual_seed(int(entropy[0]))
+
+
+@contextmanager
+def seeded_globally(device: torch.device, *numbers: int, enabled: bool = True) -> Iterator[None]:
+    """For users' code that draws from torch's global generator, whose state then comes back."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=enabled):
+        if enabled:
+            torch.default_generator.set_state(seeded(*numbers).get_state())
+        yield
 
 
 def round_trip(layer: Binding, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,29 +55,48 @@ class Rows:
     scale: float
     variance: float  # of the held-out rows, about their mean
     checksum: int
+    are_roles: bool = False  # A closed set: none is held out, and a bundle repeats none needlessly.
 
     @cached_property
     def mean(self) -> Tensor:
         return self.training.mean(0)
 
+    def draw(self, bundles: int, pairs: int, generator: torch.Generator, held_out: bool) -> Tensor:
+        pool, device = self.held_out if held_out else self.training, generator.device
+        drawing: dict[str, Any] = {"generator": generator, "device": device}
+        if self.are_roles:  # Each bundle takes a run of one shuffled order.
+            starts = torch.randint(len(pool), (bundles, 1), **drawing)
+            runs = (starts + torch.arange(pairs, device=device)) % len(pool)
+            picks = torch.randperm(len(pool), **drawing)[runs]
+        else:
+            picks = torch.randint(len(pool), (bundles, pairs), **drawing)
+        return pool[picks.cpu()].to(device)
 
-def load_rows(key: str, path: Any, name_key: str, name: Any, holdout: float) -> Rows:
-    matrix = read_matrix(key, str(path), name_key, None if name is None else str(name))
+
+def _split_rows(matrix: Tensor, path: str, key: str, holdout: float) -> Rows:
+    """``key`` is the setting that gave ``holdout``. With 0, the rows are roles."""
     held = round(len(matrix) * holdout)
-    if len(matrix) < _MIN_ROWS or min(held, len(matrix) - held) < 2:
+    if holdout and (len(matrix) < _MIN_ROWS or min(held, len(matrix) - held) < 2):
         raise ValueError(
             f"{path} has too few rows: {len(matrix)}. It needs at least {_MIN_ROWS}, and 2 on each "
-            f"side of data.holdout={holdout}. Each row is one vector."
+            f"side of {key}={holdout}. Each row is one vector."
         )
+    if not holdout and not matrix.any():
+        raise ValueError(f"{path} holds no key other than zero. Each row is one key.")
     scale = float(matrix.norm()) / matrix.numel() ** 0.5
     if scale and not 1e-15 < scale < 1e15:
         raise ValueError(f"{path} has entries near {scale:.0e}, too far from 1. Rescale them.")
     checksum = zlib.crc32(matrix.numpy().data)
     matrix = matrix.div_(scale or 1).float()[torch.randperm(len(matrix), generator=seeded())]
-    variance = float(matrix[:held].var(0, correction=0).mean())
+    held_out = matrix[:held] if holdout else matrix
+    variance = float(held_out.var(0, correction=0).mean())
     if variance < 1e-12:
-        raise ValueError(f"The held-out rows of {path} are all equal: there is nothing to learn.")
-    return Rows(matrix[held:], matrix[:held], scale, variance, checksum)
+        if holdout:
+            raise ValueError(
+                f"The held-out rows of {path} are all equal: there is nothing to learn."
+            )
+        variance = 1  # A single key has none, so its mean square stands in.
+    return Rows(matrix[held:], held_out, scale, variance, checksum, are_roles=not holdout)
 
 
 @dataclass(frozen=True)
@@ -73,20 +106,26 @@ class Pairs:
     values: Rows | None = None
     keys: Rows | None = None
 
+    @property
+    def is_gaussian(self) -> bool:
+        return self.values is None
+
     def draw(
         self, shape: tuple[int, int, int], generator: torch.Generator, *, held_out: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Pair:
         """``shape`` is (bundles, pairs, dim). The tensors come on the generator's device."""
 
         def draw_side(rows: Rows | None) -> Tensor:
-            device = generator.device
             if rows is None:
-                return torch.randn(shape, generator=generator, device=device)
-            pool = rows.held_out if held_out else rows.training
-            picks = torch.randint(len(pool), shape[:2], generator=generator, device=device)
-            return pool[picks.cpu()].to(device)
+                return torch.randn(shape, generator=generator, device=generator.device)
+            return rows.draw(*shape[:2], generator, held_out)
 
         return draw_side(self.values), draw_side(self.keys)
+
+    def exchanged(self) -> "Pairs":
+        """With the training rows and the held-out rows in each other's place."""
+        sides = self.values, self.keys
+        return Pairs(*(x and replace(x, training=x.held_out, held_out=x.training) for x in sides))
 
     def errors(self, estimates: tuple[Tensor, Tensor], a: Tensor, b: Tensor) -> Tensor:
         """Both mean squared errors, relative to the variance."""
@@ -114,24 +153,52 @@ class Pairs:
         return [rows.checksum if rows else None for rows in (self.values, self.keys)]
 
 
-def load_pairs(values: dict[str, Any]) -> Pairs:
-    if _checks.choice("data.kind", values["data.kind"], ("gaussian", "vectors")) == "gaussian":
-        if any(values.get(f"data.{key}") is not None for key in ("path", "keys")):
+@dataclass(frozen=True, kw_only=True)
+class SampledPairs(Pairs):
+    """Pairs from a module's own `sample`, which may itself draw on the rows."""
+
+    sample: Callable[[int, torch.Generator, bool], Pair]
+
+    @property
+    def is_gaussian(self) -> bool:
+        return False
+
+    @torch.no_grad()
+    def draw(
+        self, shape: tuple[int, int, int], generator: torch.Generator, *, held_out: bool = False
+    ) -> Pair:
+        a, b = self.sample(shape[0], generator, held_out)
+        return a.detach(), b.detach()
+
+
+def load_pairs(settings: Mapping[str, Any]) -> Pairs:
+    if _checks.choice("data.kind", settings["data.kind"], ("gaussian", "vectors")) == "gaussian":
+        if any(settings.get(f"data.{key}") is not None for key in ("path", "keys")):
             raise ValueError("A file of vectors is only read with data=vectors. Add that.")
         return Pairs()
-    if values["data.path"] is None:
+    if (path := settings["data.path"]) is None:
         raise ValueError("data=vectors needs data.path=FILE, a matrix with one vector per row.")
-    holdout = _checks.non_negative("data.holdout", values["data.holdout"])
+    holdout = _checks.non_negative("data.holdout", settings["data.holdout"])
     if not 0 < holdout < 1:
         raise ValueError(f"data.holdout must lie between 0 and 1, but got {holdout}.")
-    rows = load_rows("data.path", values["data.path"], "data.name", values["data.name"], holdout)
-    if values["data.keys"] is None and values["data.keys_name"] is None:
-        return Pairs(rows)
-    keys_path = values["data.keys"] or values["data.path"]
-    keys = load_rows("data.keys", keys_path, "data.keys_name", values["data.keys_name"], holdout)
-    if keys.training.shape[1] != rows.training.shape[1]:
+    matrix = read_matrix("data.path", path, "data.name", settings["data.name"])
+    values = _split_rows(matrix, path, "data.holdout", holdout)
+    if settings["data.keys"] is None and settings["data.keys_name"] is None:
+        return Pairs(values)
+    return Pairs(values, _load_keys(settings, matrix.shape[1]))
+
+
+def _load_keys(settings: Mapping[str, Any], dim: int) -> Rows:
+    path = settings["data.keys"] or settings["data.path"]
+    matrix = read_matrix("data.keys", path, "data.keys_name", settings["data.keys_name"])
+    if matrix.shape[1] != dim:
         raise ValueError(
-            f"The keys have {keys.training.shape[1]} entries and the values "
-            f"{rows.training.shape[1]}. A binding needs both of one size."
+            f"The keys have {matrix.shape[1]} entries and the values {dim}. A binding needs both "
+            "of one size."
         )
-    return Pairs(rows, keys)
+    if (holdout := settings.get("data.keys_holdout")) is None:
+        are_few = len(matrix) < _MIN_ROWS or len(matrix) <= _MOST_ROLES_PER_DIM * dim
+        holdout = 0 if are_few else settings["data.holdout"]
+    elif _checks.non_negative("data.keys_holdout", holdout) >= 1:
+        raise ValueError(f"data.keys_holdout must be below 1, but got {holdout}.")
+    return _split_rows(matrix, path, "data.keys_holdout", holdout)

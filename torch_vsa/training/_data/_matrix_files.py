@@ -18,7 +18,7 @@ from ..._utils import _checks
 
 def read_matrix(key: str, location: str, name_key: str, name: str | None) -> Tensor:
     """A finite, contiguous float64 matrix. The two keys are the settings that errors name."""
-    path = Path(location)
+    path, name = Path(location), None if name is None else str(name)  # Hydra reads 0 as a number.
     if not path.is_file():
         raise FileNotFoundError(f"{key}: there is no file {path}.")
     suffix = path.suffix.lower()
@@ -132,7 +132,9 @@ def _read_text(path: Path) -> Tensor:
         if "Vocabulary.from_file" not in str(error):
             raise
         # The command line has none of the reader's options.
-        raise ValueError(f"{error} Then store the vectors with torch.save, and pass that.") from None
+        raise ValueError(
+            f"{error} Then store the vectors with torch.save, and pass that."
+        ) from None
 
 
 def _as_tensor(path: Path, array: np.ndarray) -> Tensor:

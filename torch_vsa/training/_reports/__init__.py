@@ -1,7 +1,6 @@
 """What a finished run writes and prints: result.json, its pictures, a table and advice."""
 
 import json
-import shlex
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -12,7 +11,7 @@ from ..._io._files import write_text
 from ...analysis import BlockStructure, block_structure
 from ...layers._quadratic import QuadraticBind, StoredBind
 from ...theory import expected_errors
-from .._config._settings import Settings
+from .._config._settings import Settings, as_reported, default_recipe
 from . import _plots
 from ._baselines import Errors, baselines
 
@@ -25,61 +24,148 @@ _MAX_ANALYSED_DIM = 64
 # The plateau lies 5% to 12% of the octonion's gain, 1 - error, above it. Whole blocks: below 0.6%.
 _PLATEAU_SHARE = 0.01
 
+_ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
+# Learned octonions lie below 0.06 and 0.1%. A random block of 8 is at a distance of 0.9.
+_MOST_DISTANCE, _MOST_OFF_BLOCK = 0.1, 0.01
+
 
 def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
     settings, directory = state.settings, state.directory
-    step, error_a, error_b = state.history[-1]
-    rivals = baselines(settings.dim, settings.bound_dim, settings.pairs, state.source)
-    plateau = None
-    if state.source.values is None:
-        error_a, error_b = expected_errors(layer, settings.pairs)
-        if "octonion" in rivals and (layer.block or 0) % (8 * layer.bound_dim // layer.dim) == 0:
-            goal = max(rivals["octonion"])
-            plateau = max(error_a, error_b) - goal > _PLATEAU_SHARE * (1 - goal)
-    analysed = layer
-    if layer.block and layer.dim > _MAX_ANALYSED_DIM:
-        analysed = QuadraticBind(layer.P[0], layer.Q[0], layer.R[0])
-    structure = block_structure(analysed) if analysed.bound_dim <= 4096 else None
-    means = {name: sum(sides) / 2 for name, sides in rivals.items()}
-    result = {
-        **{key: settings.values[key] for key in ("N", "N_c", "L", "seed")},
-        "error_a": error_a,
-        "error_b": error_b,
-        **{name: means.get(name) for name in ("octonion", "hrr", "random")},
-        **{key: settings.values[key] for key in ("method", "loss", "batches", "tied", "block")},
-        "steps": step,
-        "seconds": round(seconds, 2),
-        "plateau": plateau,
-        **{key: getattr(structure, key, None) for key in ("sizes", "off_block", "hurwitz")},
-        "baselines": {name: list(sides) for name, sides in rivals.items()},
-    }
-    write_text(directory / "result.json", json.dumps(result, indent=2) + "\n")
-    title = f"N={settings.dim}, N_c={settings.bound_dim}, L={settings.pairs}"
-    _plots.plot_curve(directory / "curve.png", title, state.history, rivals)
+    shape = settings["N"], settings["N_c"], settings["L"]
+    source = state.module._source() if state.module else state.data
+    is_usual = source.is_gaussian and settings["module"] is None  # The paper's own problem.
+    step, *last_errors = state.history[-1]
+    error_a, error_b = expected_errors(layer, settings["L"]) if is_usual else last_errors
+    analysed, structure = _analysis(layer)
+    names = structure and _block_names(structure)
+
+    def write_result(rivals: Errors) -> dict[str, Any]:
+        means = {name: sum(sides) / 2 for name, sides in rivals.items()}
+        found = {
+            **{key: settings[key] for key in ("N", "N_c", "L", "seed")},
+            "error_a": error_a,
+            "error_b": error_b,
+            **{name: means.get(name) for name in ("octonion", "hrr", "random")},
+            **{key: settings[key] for key in ("method", "loss", "batches", "tied", "block")},
+            "steps": step,
+            "seconds": round(seconds, 2),
+            "plateau": _is_on_plateau(layer, max(error_a, error_b), rivals) if is_usual else None,
+            **{key: getattr(structure, key, None) for key in ("sizes", "off_block", "hurwitz")},
+            "baselines": {name: list(sides) for name, sides in rivals.items()},
+            "bound_sizes": structure and structure.bound_sizes,
+            "block_names": names,
+            "planned_steps": settings["steps"],
+        }
+        found |= {key: x for key, x in as_reported(settings, state.cfg).items() if key not in found}
+        text = json.dumps(found, indent=2, default=str)
+        write_text(directory / "result.json", text + "\n")
+        return json.loads(text)
+
     if structure:
         _plots.plot_blocks(directory / "blocks.png", analysed.tensors()[0], structure)
+    if not source.is_gaussian:  # Fitting the baselines can take longer than the run.
+        write_result({})
+        if verbose:
+            print(
+                f"Learned: error_a {error_a:.4f}, error_b {error_b:.4f}. The layer and result.json "
+                "are written, and the baselines come next.",
+                flush=True,
+            )
+    rivals = baselines(*shape, source, verbose)
+    result = write_result(rivals)
+    title = "N={}, N_c={}, L={}".format(*shape)
+    _plots.plot_curve(directory / "curve.png", title, state.history, rivals)
     if verbose:
         _print_table(title, {"learned": (error_a, error_b)} | rivals)
-        if structure:
-            _print_blocks(structure, "" if analysed is layer else " in the first group")
-        if settings.method == "sgd" and step < settings.recipe.steps:
-            print(
-                f"The trainer's limits ended the run after {step} of {settings.recipe.steps} "
-                f"steps. Continue with resume={shlex.quote(str(directory))}"
-            )
-        elif plateau:
-            print(f"The run ended on a plateau, above the octonion's error. {_way_off(settings)}")
+        if structure and names:
+            _print_blocks(structure, names, "" if analysed is layer else " in the first group")
+        if advice := _advice(state, result):
+            print(advice)
         print(f"Results: {directory}")
     return result
 
 
-def _way_off(settings: Settings) -> str:
-    recipe, default = settings.recipe, settings.default_recipe
-    if settings.method == "fixed_point":
-        return "Try another seed, or more steps."
-    if (recipe.batch_size, recipe.lr) != (default.batch_size, default.lr):
+def _analysis(layer: StoredBind) -> tuple[StoredBind, BlockStructure | None]:
+    if layer.block and layer.dim > _MAX_ANALYSED_DIM:
+        layer = QuadraticBind(layer.P[0], layer.Q[0], layer.R[0])
+    # A penalty may have driven a whole tensor to zero.
+    can_analyse = layer.bound_dim <= 4096 and layer.P.any() and layer.Q.any()
+    return layer, block_structure(layer) if can_analyse else None
+
+
+def _block_names(structure: BlockStructure) -> list[str | None]:
+    """The algebra that each block multiplies in, where its sizes and its distance prove one.
+
+    With as many coordinates in c as in b, only the four algebras solve the Hurwitz equations. With
+    d times as many, a solution is d copies of the algebra only if it takes d times as many from a.
+    """
+    dim, names = len(structure.P), list[str | None]()
+    blocks = zip(structure.sizes, structure.bound_sizes, structure.hurwitz, strict=True)
+    for size, bound_size, distance in blocks:
+        is_solution = distance is not None and distance < _MOST_DISTANCE
+        fits = size in _ALGEBRAS and bound_size % size == 0 and bound_size <= dim
+        if is_solution and fits and structure.off_block < _MOST_OFF_BLOCK:
+            names.append("extended " * (bound_size > size) + _ALGEBRAS[size])
+        else:
+            names.append(None)
+    return names
+
+
+def _is_on_plateau(layer: StoredBind, error: float, rivals: Errors) -> bool | None:
+    if "octonion" not in rivals or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
+        return None
+    goal = max(rivals["octonion"])
+    return error - goal > _PLATEAU_SHARE * (1 - goal)
+
+
+def _advice(state: "RunState", result: dict[str, Any]) -> str | None:
+    settings = state.settings
+    if settings["method"] == "sgd" and result["steps"] < settings["steps"]:
+        return (
+            f"The trainer's limits ended the run after {result['steps']} of {settings['steps']} "
+            f"steps. Continue with {state.resuming_arguments()}"
+        )
+    if result["plateau"]:
+        solves = settings["method"] == "fixed_point"
+        way_off = _solver_advice(state) if solves else _descent_advice(settings)
+        return f"The run ended on a plateau, above the octonion's error. {way_off}"
+    if settings["module"] is None and not state.data.is_gaussian:
+        side = max(("error_a", "error_b"), key=result.__getitem__)
+        if result[side] > 1:
+            roles = ", or data.keys_holdout=0 if these are all the keys" * bool(state.data.keys)
+            return (
+                f"On held-out rows, {side} is worse than answering with their mean. The layer may "
+                f"have fitted too few rows. Try more rows or a small block{roles}."
+            )
+    return None
+
+
+def _solver_advice(state: "RunState") -> str:
+    settings = state.settings
+    if not state.has_settled():
+        return f"It had not settled yet. Try steps={2 * settings['steps']}"
+    if settings["N"] % 8 == 0:
+        return "Try another seed."
+    if settings["solver"] == "joint":
+        return _larger_block(settings)
+    return f"{_larger_block(settings)} With solver=joint, the gap is smaller."
+
+
+def _descent_advice(settings: Settings) -> str:
+    default = default_recipe(settings)
+    if (settings["batch_size"], settings["optimizer.lr"]) != (default.batch_size, default.lr):
         return "Leave out batch_size and optimizer.lr, or try more steps."
-    return f"Try steps={max(2 * recipe.steps, default.steps)}, or another seed."
+    if settings["N"] % 8 and settings["steps"] >= default.steps:
+        return _larger_block(settings)
+    return f"Try steps={max(2 * settings['steps'], default.steps)}, or another seed."
+
+
+def _larger_block(settings: Settings) -> str:
+    dim = settings["N"]
+    return (
+        f"Where 8 does not divide N, random starts end in one larger block. For the lower error, "
+        f"use OctonionBind({dim}), or learn with N={-(-dim // 8) * 8}."
+    )
 
 
 def _print_table(title: str, errors: Errors) -> None:
@@ -90,8 +176,13 @@ def _print_table(title: str, errors: Errors) -> None:
     Console(highlight=False).print(table)
 
 
-def _print_blocks(structure: BlockStructure, where: str) -> None:
-    print(f"Blocks{where}: {structure.sizes}, {structure.off_block:.2%} of the energy outside")
+def _print_blocks(structure: BlockStructure, names: list[str | None], where: str) -> None:
+    shapes = map(_plots.block_shape, structure.sizes, structure.bound_sizes)
+    named = (f"{x} {name}" if name else x for x, name in zip(shapes, names, strict=True))
+    print(
+        f"Blocks{where} (key->bundle): {', '.join(named)}; {structure.off_block:.2%} of the energy "
+        "outside"
+    )
     if any(distance is not None for distance in structure.hurwitz):
         distances = ", ".join("none" if d is None else f"{d:.3f}" for d in structure.hurwitz)
         print(f"Distance from the Hurwitz equations: {distances} (0 solves them, 1 is the most)")

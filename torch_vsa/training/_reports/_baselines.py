@@ -1,13 +1,15 @@
 """What fixed bindings reach on the same problem."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import count
 
 import torch
 from torch import Tensor
 
 from ..._utils._linalg import composition_gram, matrix_power
+from ..._utils._progress import progress_bar
 from ...layers._binding import Binding
 from ...layers._cayley_dickson import OctonionBind
 from ...layers._hrr import HRRBind
@@ -16,24 +18,32 @@ from .._data import Pairs, round_trip, seeded
 
 Errors = dict[str, tuple[float, float]]
 
+LABELS = {"learned": "learned", "octonion": "octonion", "hrr": "HRR", "random": "random"}
+
 _FIT_STEPS, _FIT_BATCH = 400, 256
 _ROWS_AT_ONCE = 16_384
 
 
-def baselines(dim: int, bound_dim: int, pairs: int, source: Pairs) -> Errors:
+def baselines(dim: int, bound_dim: int, pairs: int, source: Pairs, shown: bool = False) -> Errors:
     """Each at its best scale. A binding that cannot have this shape is left out."""
     layers: dict[str, Binding] = {}
     for name, family in (("octonion", OctonionBind), ("hrr", HRRBind)):
         with suppress(ValueError):
             layers[name] = family(dim, bound_dim, scale="mmse", pairs=pairs)
-    if source.values is None:
+    if source.is_gaussian:
         errors = {name: expected_errors(layer, pairs) for name, layer in layers.items()}
         return errors | {"random": (random_error(dim, bound_dim, pairs),) * 2}
-    errors = {}
-    for name, layer in layers.items():
-        for suffix, maps in _fitted_maps(layer, pairs, source):
-            estimator = partial(_mapped, layer, maps)
-            errors[name + suffix] = source.held_out_errors(estimator, pairs, dim)
+    errors, steps = {}, count(1)
+    total = 2 * _FIT_STEPS * len(layers)  # Two of each layer's four fits take nearly all the time.
+    with progress_bar(total, "baselines", shown and bool(layers)) as advance:
+
+        def after_step(name: str) -> None:
+            advance(next(steps), f"fitting linear maps around {LABELS[name]}")
+
+        for name, layer in layers.items():
+            for suffix, maps in _fitted_maps(layer, pairs, source, partial(after_step, name)):
+                estimator = partial(_mapped, layer, maps)
+                errors[name + suffix] = source.held_out_errors(estimator, pairs, dim)
     return errors
 
 
@@ -50,7 +60,9 @@ def _mapped(layer: Binding, maps: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor,
     return a_hat @ maps[1, 0], b_hat @ maps[1, 1]
 
 
-def _fitted_maps(layer: Binding, pairs: int, source: Pairs) -> Iterator[tuple[str, Tensor]]:
+def _fitted_maps(
+    layer: Binding, pairs: int, source: Pairs, after_step: Callable[[], None]
+) -> Iterator[tuple[str, Tensor]]:
     """The layer as it is, then with linear maps around it, all fitted on the training rows."""
     identity = torch.eye(layer.dim).expand(2, -1, -1)
     a, b = source.draw((max(1, _ROWS_AT_ONCE // pairs), pairs, layer.dim), seeded(0, 0, 2, 0))
@@ -63,7 +75,10 @@ def _fitted_maps(layer: Binding, pairs: int, source: Pairs) -> Iterator[tuple[st
     gains = (seen * truth).sum((1, 2), keepdim=True) / seen.square().sum((1, 2), keepdim=True)
     plain = torch.stack([identity, identity * gains])
     yield "", plain
-    yield "_before", min(plain, _refined(layer, plain, pairs, source, after=False), key=loss)
+    yield (
+        "_before",
+        min(plain, _refined(layer, plain, pairs, source, after_step, after=False), key=loss),
+    )
 
     # A regression on n rows per coordinate leaves an excess error of 1 / n.
     regress = partial(_regressed, layer, pairs, source)
@@ -75,7 +90,7 @@ def _fitted_maps(layer: Binding, pairs: int, source: Pairs) -> Iterator[tuple[st
         for power in (0, 0.125, 0.25, 0.375, 0.5)
     ]
     start = regress(min(whitenings, key=lambda before: loss(regress(before, 30))), 100)
-    refined = _refined(layer, start, pairs, source, after=True)
+    refined = _refined(layer, start, pairs, source, after_step, after=True)
     yield "_both", min(after, regress(refined[0], 500), key=loss)
 
 
@@ -94,7 +109,15 @@ def _regressed(
     return torch.stack([before, (inverses @ products).float()])
 
 
-def _refined(layer: Binding, start: Tensor, pairs: int, source: Pairs, *, after: bool) -> Tensor:
+def _refined(
+    layer: Binding,
+    start: Tensor,
+    pairs: int,
+    source: Pairs,
+    after_step: Callable[[], None],
+    *,
+    after: bool,
+) -> Tensor:
     """Improves the maps before binding, and if asked those after, by gradient descent."""
     change = torch.zeros_like(start, requires_grad=True)
     reach = start.square().mean((2, 3), keepdim=True).sqrt()
@@ -107,4 +130,5 @@ def _refined(layer: Binding, start: Tensor, pairs: int, source: Pairs, *, after:
         with torch.enable_grad():
             source.errors(_mapped(layer, start + reach * change, a, b), a, b).sum().backward()
         optimizer.step()
+        after_step()
     return start + reach * change.detach()

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..._io._files import atomic_write
 from ...analysis import BlockStructure
-from ._baselines import Errors
+from ._baselines import LABELS, Errors
 
-LABELS = {"learned": "learned", "octonion": "octonion", "hrr": "HRR", "random": "random"}
 COLOURS = {"learned": "black", "octonion": "tab:orange", "hrr": "tab:blue", "random": "tab:red"}
 _MAPS = {"before": ", map before", "after": ", map after", "both": ", maps before and after"}
 
@@ -18,6 +17,11 @@ _MAPS = {"before": ", map before", "after": ", map after", "both": ", maps befor
 def label(name: str) -> str:
     family, _, maps = name.partition("_")
     return LABELS[family] + _MAPS.get(maps, "")
+
+
+def block_shape(size: int, bound_size: int) -> str:
+    """A block's coordinates in the key and in the bundle."""
+    return f"{size}->{bound_size}"
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -52,5 +56,6 @@ def plot_blocks(path: Path, P: Tensor, structure: BlockStructure) -> None:
             axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
             axes.set(title=f"P[{n}]", xticks=[], yticks=[])
         row[0].set_ylabel(name)
-    figure.suptitle(f"blocks {structure.sizes}, {structure.off_block:.2%} of the energy outside")
+    blocks = ", ".join(map(block_shape, structure.sizes, structure.bound_sizes))
+    figure.suptitle(f"blocks {blocks}; {structure.off_block:.2%} of the energy outside", wrap=True)
     save_figure(figure, path)

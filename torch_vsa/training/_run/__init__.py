@@ -1,28 +1,34 @@
 """One run, from a config to a directory of results."""
 
-import os
 import tempfile
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from hydra.utils import to_absolute_path
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from ..._io._files import PathLike, atomic_write
-from ..._utils import _dtypes
-from ...layers._learnable import LearnableQuadraticBind
 from ...layers._quadratic import StoredBind
 from ...layers._saving import save
-from .._config import chosen_keys, flat_values
-from .._config._settings import RunError, check_keys, read_settings
+from .._config import absolute_path, chosen_keys, flat_values
+from .._config._keys import check_keys
+from .._config._quoting import PATH_KEYS
+from .._config._settings import (
+    RunError,
+    Settings,
+    checked,
+    checkpoint_interval,
+    recipe_of,
+    with_recipe,
+)
 from .._data import Pairs, load_pairs
-from . import _checkpoints, _requeue
+from . import _checkpoints, _layers, _requeue
+from ._ambient import torch_defaults
+from ._checkpoints import Checkpoint
 from ._slurm import Signals
 from ._solving import solve
 from ._state import RunState
@@ -39,7 +45,8 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
         verbose: Whether to print progress and a table of errors.
 
     Returns:
-        The errors, baselines and blocks. Under DDP, all processes but the first get an empty dict.
+        The errors, baselines, blocks and settings. Under DDP, all processes but the first get an
+        empty dict.
 
     Raises:
         RunError: If the settings are bad, or the run diverges.
@@ -47,14 +54,8 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
     Examples:
         >>> result = train(config("N=8", "L=3"), "my_run")  # doctest: +SKIP
     """
-    signals, cpu = Signals(), torch.device("cpu")
-    with signals.held(), ExitStack() as ambient:
-        # The trainer's keys alone choose device and precision. Neither context is free, though:
-        # one slows every call, and the other keeps mixed precision from renewing its casts.
-        if torch.empty(0).device != cpu:
-            ambient.enter_context(cpu)
-        if torch.is_autocast_enabled("cpu"):
-            ambient.enter_context(_dtypes.without_autocast(cpu))
+    signals = Signals()
+    with signals.held(), torch_defaults():
         return _train(cfg, Path(directory), signals, verbose)
     return {}  # A signal stopped the run, and the first process answers it.
 
@@ -62,24 +63,23 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
 def _train(cfg: DictConfig, directory: Path, signals: Signals, verbose: bool) -> dict[str, Any]:
     started = time.perf_counter()
     try:
-        state, checkpoint = _prepare(cfg, directory, verbose)
+        state, start, checkpoint = _prepare(cfg, directory, verbose)
     except (OmegaConfBaseException, OSError, TypeError, ValueError) as error:
         raise RunError(str(error).partition("\n    full_key:")[0]) from error
-    layer: StoredBind | None
-    if state.settings.method == "fixed_point":
-        layer = solve(state, checkpoint, signals, verbose)
+    layer: StoredBind
+    if state.module is None:
+        saved = layer = solve(state, start, checkpoint, signals, verbose)
     else:
-        from ._descent import descend  # Imports Lightning.
+        from ._descent import descend
 
-        layer = descend(state, cfg.trainer, checkpoint, signals, verbose)
-    if layer is None:
-        return {}
+        if (trained := descend(state, state.module, checkpoint, signals, verbose)) is None:
+            return {}
+        layer, saved = _layers.plain_layer(trained), _layers.saved_layer(trained, state.data)
     seconds = time.perf_counter() - started
-    # The layer goes first: nothing that fails in a report can lose it.
-    save(_in_data_units(layer, state.source), state.directory / "binding.pt")
+    save(saved, directory / "binding.pt")  # First, so that nothing in a report can lose it.
     state.write_metrics()
-    if checkpoint and not (state.directory / _checkpoints.NAME).exists():  # No step was left.
-        with atomic_write(state.directory / _checkpoints.NAME) as file:
+    if checkpoint and not (directory / _checkpoints.NAME).exists():  # No step was left.
+        with atomic_write(directory / _checkpoints.NAME) as file:
             file.write(checkpoint.path.read_bytes())
     from .._reports import report  # Imports matplotlib.
 
@@ -88,28 +88,32 @@ def _train(cfg: DictConfig, directory: Path, signals: Signals, verbose: bool) ->
 
 def _prepare(
     cfg: DictConfig, directory: Path, verbose: bool
-) -> tuple[RunState, _checkpoints.Checkpoint | None]:
-    values = flat_values(cfg)
-    check_keys(values)
-    for key in ("resume", "data.path", "data.keys"):
-        if values.get(key) is not None:
-            values[key] = to_absolute_path(os.path.expanduser(str(values[key])))
-    checkpoint = None
-    if values["resume"] is not None:
-        checkpoint = _checkpoints.read(values["resume"])
-        values = _checkpoints.resumed_values(checkpoint, values, chosen_keys(cfg))
-    _check_processes(values)
-    source = load_pairs(values)
-    if checkpoint and checkpoint.checksums != source.checksums:
-        raise ValueError(
-            f"{checkpoint.path} was trained on other vectors. Pass the same files, or start a new "
-            "run without resume."
-        )
-    settings = read_settings(values, source.values.training.shape[1] if source.values else None)
-    if checkpoint and checkpoint.step > settings.recipe.steps:
-        step = checkpoint.step
+) -> tuple[RunState, StoredBind | None, Checkpoint | None]:
+    """The run, the layer that it starts from unless the solver draws one, and its checkpoint."""
+    settings, chosen, checkpoint = _read_settings(cfg)
+    data, saved = _read_data(settings, checkpoint), None
+    if settings["init"] is not None and checkpoint is None:
+        saved = _layers.read_init(settings["init"])
+        settings = _layers.following(saved, settings, chosen, data)
+    settings = checked(settings, chosen, data.values.training.shape[1] if data.values else None)
+    if job := _requeue.stamp_of_version_1(cfg, settings, data, directory):
+        settings["batches"] = "bundles"
+
+    if settings["method"] == "fixed_point":
+        start = None if saved is None else _layers.start_layer(settings, saved, data)
+        module, recipe = None, recipe_of(settings)
+    else:
+        from ._descent import build_module  # Imports Lightning.
+
+        start = _layers.start_layer(settings, saved, data)
+        module = build_module(settings, start, data)
+        recipe = module._plan()
+    settings = with_recipe(settings, recipe)
+    checkpoint_interval(settings)  # Refuses a bad one before anything is written.
+    if checkpoint and (step := checkpoint.step) > recipe.steps:
         raise ValueError(f"{checkpoint.path} is at step {step}. Pass steps={step} or more.")
-    settings, job = _requeue.as_begun(cfg, settings, values, source, directory)
+
+    job = job or _requeue.stamp(cfg, settings, data)
     if own := _requeue.own_checkpoint(directory, job):
         checkpoint = own
         if verbose:
@@ -117,7 +121,33 @@ def _prepare(
     _check_writable(directory)
     _set_earlier_run_aside(directory, checkpoint.path if checkpoint else None)
     history = checkpoint.history if checkpoint else []
-    return RunState(settings, source, directory, history, job), checkpoint
+    return RunState(cfg, settings, data, module, directory, history, job), start, checkpoint
+
+
+def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | None]:
+    """The settings, the keys that the user chose, and the checkpoint that gave the others."""
+    settings, chosen, checkpoint = flat_values(cfg), chosen_keys(cfg), None
+    check_keys(settings)
+    for key in PATH_KEYS:
+        if settings.get(key) is not None:
+            settings[key] = absolute_path(settings[key])
+    if (resume := settings["resume"]) is not None:
+        checkpoint = _checkpoints.read(resume)
+        settings = _checkpoints.resumed_settings(checkpoint, settings, chosen)
+        chosen.add("method")  # The checkpoint has settled it.
+    del settings["resume"]
+    _check_processes(settings)
+    return settings, chosen, checkpoint
+
+
+def _read_data(settings: Settings, checkpoint: Checkpoint | None) -> Pairs:
+    data = load_pairs(settings)
+    if checkpoint and checkpoint.checksums != data.checksums:
+        raise ValueError(
+            f"{checkpoint.path} was trained on other vectors. Pass the same files, or start a new "
+            "run without resume."
+        )
+    return data
 
 
 def _check_writable(directory: Path) -> None:
@@ -133,7 +163,10 @@ def _set_earlier_run_aside(directory: Path, resumed: Path | None) -> None:
     """A reused directory must neither lose the earlier results nor pass them off as new."""
     found = [path for name in (*_RESULTS, _checkpoints.NAME) for path in directory.glob(name)]
     found += directory.glob("*hpc_ckpt_*")  # Under SLURM, Lightning would continue any of these.
-    found = [path for path in found if not (resumed and path.samefile(resumed))]
+    others = [path for path in found if not (resumed and path.samefile(resumed))]
+    if others != found and [path.name for path in others] == ["metrics.csv"]:
+        return  # An unfinished run goes on in place, and its checkpoint holds those rows.
+    found = others
     if found:
         aside = Path(tempfile.mkdtemp(prefix=time.strftime("before-%Y%m%d-%H%M%S-"), dir=directory))
         for path in found:
@@ -141,26 +174,14 @@ def _set_earlier_run_aside(directory: Path, resumed: Path | None) -> None:
                 path.rename(aside / path.name)
 
 
-def _check_processes(values: dict[str, Any]) -> None:
-    devices, on_cpu = values["trainer.devices"], values["trainer.accelerator"] == "cpu"
+def _check_processes(settings: Settings) -> None:
+    devices, on_cpu = settings["trainer.devices"], settings["trainer.accelerator"] == "cpu"
     single = devices == 1 or (isinstance(devices, list) and len(devices) == 1)
-    single &= (values["trainer.strategy"], values["trainer.num_nodes"]) == ("auto", 1)
-    if values["method"] == "fixed_point" and not (single and on_cpu):
+    single &= (settings["trainer.strategy"], settings["trainer.num_nodes"]) == ("auto", 1)
+    if settings["method"] == "fixed_point" and not (single and on_cpu):
         raise ValueError("method=fixed_point runs in one CPU process. Leave out trainer.")
     if not single and HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
         raise ValueError(
             "Several processes per run (trainer=ddp) cannot be part of a multirun, because each "
             "would start the sweep again. To sweep in parallel, pass hydra/launcher=joblib instead."
         )
-
-
-def _in_data_units(layer: StoredBind, source: Pairs) -> StoredBind:
-    """Training saw rescaled rows. The saved layer takes them as they are in the files."""
-    if source.values is None:
-        return layer
-    a, b = source.values.scale, source.keys.scale if source.keys else 1.0
-    scaled = LearnableQuadraticBind(layer.dim, layer.bound_dim, block=layer.block, device="meta")
-    with torch.no_grad():
-        tensors = {"P": layer.P / (a * b), "Q": layer.Q * (a / b), "R": layer.R * (b / a)}
-    scaled.load_state_dict(layer.state_dict() | tensors, assign=True)
-    return scaled

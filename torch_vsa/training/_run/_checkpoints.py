@@ -5,6 +5,7 @@ checksums of the data, the rows of metrics.csv and, under a scheduler, the job t
 solver's has that entry and a state dict.
 """
 
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,15 @@ import torch
 
 from ..._io._archives import check_version, read_plain
 from ..._io._files import atomic_write
+from .._config._settings import Settings, bound_dim_of
+from .._stored import VERSION, run_settings
 
 NAME = "last.ckpt"
-VERSION = 2  # Version 1 had no setting `batches`, and trained on bundles.
 
 # These decide what the stored tensors mean, and what a result may say about them.
 _FIXED = (
     *("N", "N_c", "L", "seed", "method", "loss", "batches", "tied", "block"),
-    *("optimizer.name", "data.kind", "data.holdout"),
+    *("optimizer.name", "data.kind", "data.holdout", "init"),
 )
 
 History = list[list[float]]  # Rows of step, error_a, error_b.
@@ -29,7 +31,7 @@ History = list[list[float]]  # Rows of step, error_a, error_b.
 @dataclass(frozen=True)
 class Checkpoint:
     path: Path
-    settings: dict[str, Any]
+    settings: Settings
     checksums: list[int | None]
     history: History
     step: int
@@ -41,8 +43,18 @@ def write(contents: dict[str, Any], path: Path) -> None:
         torch.save(contents, file)
 
 
+def is_sweep(directory: Path) -> bool:
+    marks = (directory / name for name in ("multirun.yaml", "summary.csv", "0/status.json"))
+    return directory.is_dir() and not (directory / NAME).exists() and any(map(Path.exists, marks))
+
+
 def read(location: str) -> Checkpoint:
     path = Path(location)
+    if is_sweep(path):
+        raise ValueError(
+            f"{path} holds a sweep. To finish it, give resume={shlex.quote(location)} to the "
+            "command line, without -m. Otherwise pass the directory of one of its runs."
+        )
     path = path / NAME if path.is_dir() else path
     if not path.is_file():
         raise FileNotFoundError(
@@ -53,23 +65,45 @@ def read(location: str) -> Checkpoint:
     try:
         ours = contents["torch_vsa"]
         check_version(path, ours["version"], VERSION)
-        settings = {"batches": "bundles"} | ours["settings"]
         progress = ours["history"], contents["global_step"], contents["state_dict"]
-        return Checkpoint(path, settings, ours["checksums"], *progress)
+        return Checkpoint(path, run_settings(contents), ours["checksums"], *progress)
     except (IndexError, KeyError, TypeError):
         raise ValueError(f"{path} is not the checkpoint of a run. Pass its {NAME}.") from None
 
 
-def resumed_values(
-    checkpoint: Checkpoint, values: dict[str, Any], chosen: set[str]
-) -> dict[str, Any]:
-    """The stored settings, under those that the user chose now."""
+def resumed_settings(checkpoint: Checkpoint, settings: Settings, chosen: set[str]) -> Settings:
+    """The stored settings, under those that the user chose now. A null chooses nothing."""
     stored = checkpoint.settings
+    changes = {key: settings[key] for key in chosen if settings[key] is not None}
+    if "N_c" in changes:
+        changes["N_c"] = bound_dim_of(changes["N_c"], stored["N"])
     for key in _FIXED:
-        if key in chosen and values[key] != stored.get(key):
+        if key in changes and changes[key] != stored.get(key):
             name = key.removesuffix(".name").removesuffix(".kind")  # As it is typed.
             raise ValueError(
-                f"Cannot resume with {name}={values[key]}: {checkpoint.path} was trained with "
-                f"{name}={stored.get(key)}. Leave {name} out, or start a new run without resume."
+                f"Cannot resume with {name}={changes[key]}: {checkpoint.path} was trained with "
+                f"{name}={_as_typed(stored.get(key))}. Leave {name} out, or start a new run "
+                "without resume."
             )
-    return values | stored | {key: values[key] for key in chosen}
+    _check_module(checkpoint, changes.get("module"))
+    return settings | stored | changes
+
+
+def _as_typed(value: Any) -> str:
+    return "null" if value is None else str(value)
+
+
+def _check_module(checkpoint: Checkpoint, given: Any) -> None:
+    """The class must be named again. It may have moved, but it must have kept its name."""
+    stored = checkpoint.settings["module"]
+    if stored is not None and given is None:
+        raise ValueError(
+            f"{checkpoint.path} was trained by a subclass, and resuming imports nothing that a "
+            f"file names. If you trust that class, add module={shlex.quote(str(stored))}"
+        )
+    if str(given).rpartition(".")[2] != str(stored).rpartition(".")[2]:
+        raise ValueError(
+            f"Cannot resume with module={given}: {checkpoint.path} was trained with "
+            f"module={_as_typed(stored)}. To go on with another class, start a new run with init= "
+            "and that run's binding.pt."
+        )

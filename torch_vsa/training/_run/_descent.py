@@ -1,102 +1,148 @@
-"""Runs `BindingModule` under a Lightning trainer."""
+"""Builds the run's `BindingModule`, and fits it under a Lightning trainer."""
 
-import logging
-import signal
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import inspect
+import pkgutil
+import sys
+from contextlib import ExitStack
 from typing import Any
 
 import lightning
 import torch
-from omegaconf import DictConfig
+from hydra.utils import to_absolute_path
 
 from ..._utils._progress import Advance, progress_bar
 from ...layers._learnable import LearnableQuadraticBind
-from .._config._settings import RunError
-from .._data import seeded
+from .._config._settings import RunError, Settings, checkpoint_interval, module_arguments
+from .._data import Pairs, seeded, seeded_globally
+from .._epochs import Ticks
 from .._module import BindingModule
+from .._stored import ARGUMENTS
+from ._ambient import contained_lightning
 from ._checkpoints import NAME, Checkpoint
 from ._slurm import Signals, Stopped
 from ._state import RunState
 from ._trainer import build_trainer
 
 _MEASUREMENTS = 50
+_CPU = torch.device("cpu")
 
-# A profiler's report is a notice too, but one that was asked for.
-_LOG_LEVELS = {"pytorch": "WARNING", "fabric": "WARNING", "pytorch.profilers": "INFO"}
 
-# All of these are about choices that we made on purpose.
-_LIGHTNING_ADVICE = (
-    ".*GPU available but not used",
-    ".*resuming from a checkpoint that ended before the epoch ended",
-    ".*`srun` command is available",
-    r".*isinstance\(treespec, LeafSpec\)",
-)
+def build_module(settings: Settings, layer: LearnableQuadraticBind, data: Pairs) -> BindingModule:
+    name = settings["module"]
+    cls = BindingModule if name is None else _imported(str(name))
+    # What is null is left out, so that a subclass's own defaults apply.
+    arguments = {
+        each: settings[key] for each, key in ARGUMENTS.items() if settings[key] is not None
+    }
+    pairs, own = arguments.pop("pairs"), module_arguments(settings)
+    arguments |= own | ({} if data.is_gaussian else {"data": data})
+    if name is None:
+        return cls(layer, pairs, **arguments)
+    for key in own.keys() & {*ARGUMENTS, "layer", "data"}:
+        raise ValueError(f"module_args.{key} has a setting of its own. --help lists them.")
+    try:
+        inspect.signature(cls).bind(layer, pairs, **arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} cannot take the run's arguments: {error}. Write its constructor as "
+            "__init__(self, layer, pairs, **options), and pass all of those on to super()."
+        ) from None
+    with seeded_globally(_CPU, settings["seed"]):  # For parameters of its own.
+        module = cls(layer, pairs, **arguments)
+    found = {"N": module.layer.dim, "N_c": module.layer.bound_dim, "L": module.pairs}
+    for key, value in (found | {"seed": module.seed}).items():
+        if value != settings[key]:
+            raise ValueError(f"{name} has {key}={value}, but the run has {key}={settings[key]}.")
+    if module._data is not data and not data.is_gaussian:
+        raise ValueError(f"{name} drops the vectors. Pass its argument data on to super().")
+    return module
+
+
+def _imported(name: str) -> type[BindingModule]:
+    """Also finds a package in the working directory, which an installed command does not search."""
+    here = to_absolute_path(".")
+    sys.path.append(here)
+    try:
+        cls = pkgutil.resolve_name(name)
+    except (AttributeError, ImportError, ValueError) as error:
+        raise ValueError(
+            f"Cannot import module={name}: {error}. Name a class by its import path, such as "
+            "my_file.Mine for the class Mine in my_file.py of the working directory."
+        ) from error
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]
+    if not (isinstance(cls, type) and issubclass(cls, BindingModule)):
+        raise TypeError(f"module={name} is not a subclass of torch_vsa.training.BindingModule.")
+    return cls
 
 
 def descend(
-    state: RunState, options: DictConfig, start: Checkpoint | None, signals: Signals, shown: bool
+    state: RunState, module: BindingModule, start: Checkpoint | None, signals: Signals, shown: bool
 ) -> LearnableQuadraticBind | None:
     """The trained layer, or None in all processes but the first."""
-    module = build_module(state)
-    with _quiet_lightning(), ExitStack() as stack:
-        recorder = _Recorder(state, module, signals, stack, shown)
+    is_subclass = state.settings["module"] is not None
+    # Our own module has no use for epochs, and one long one leaves trainer.max_epochs no limit.
+    loader = None if is_subclass else Ticks()
+    seeding = seeded_globally(_CPU, state.settings["seed"], enabled=is_subclass)
+    with contained_lightning(), seeding, ExitStack() as bars:
+        recorder, trainer = _Recorder(state, module, start, signals, bars, shown), None
         try:
-            trainer = build_trainer(state, options, recorder)
-            trainer.fit(module, ckpt_path=start.path if start else None)
+            trainer = build_trainer(state, recorder)
+            trainer.fit(module, loader, ckpt_path=start.path if start else None)
         except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM.
             raise KeyboardInterrupt from None
         except (RunError, Stopped):
             raise
         except Exception as error:
-            if recorder.has_stepped:
+            if recorder.has_stepped or (trainer and is_subclass):  # Its author needs the traceback.
                 raise
             raise RunError(f"trainer: {error}") from error  # Lightning checks some options late.
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        torch.distributed.destroy_process_group()
     if not state.history:
         raise RunError("trainer: its limits leave no step to take. Pass steps=1 instead.")
-    return module.layer.cpu().float() if trainer.is_global_zero else None
-
-
-def build_module(state: RunState) -> BindingModule:
-    settings = state.settings
-    layout: dict[str, Any] = {"block": settings.block, "tied": settings.tied}
-    generator = seeded(settings.seed, 0)
-    layer = LearnableQuadraticBind(settings.dim, settings.bound_dim, generator=generator, **layout)
-    # At its best scale for this many pairs, a random start already has an error below 1.
-    shrink = (2 + settings.pairs * settings.dim / settings.bound_dim) ** -0.5
-    for parameter in layer.parameters():
-        parameter.detach().mul_(shrink)
-    module = BindingModule(layer, settings.pairs, seed=settings.seed, **vars(settings.recipe))
-    module._source = state.source
-    return module
+    return module.cpu().float().layer if trainer.is_global_zero else None
 
 
 class _Recorder(lightning.Callback):
     """Measures the errors and writes the checkpoint. Every process measures, and so all agree."""
 
+    monitor = None  # It reads no metrics, so the module need not log for it.
+
     def __init__(
-        self, state: RunState, module: BindingModule, signals: Signals, bars: ExitStack, shown: bool
+        self,
+        state: RunState,
+        module: BindingModule,
+        start: Checkpoint | None,
+        signals: Signals,
+        bars: ExitStack,
+        shown: bool,
     ) -> None:
-        self.state, self.module, self.signals = state, module, signals
+        self.state, self.module, self.start, self.signals = state, module, start, signals
         self.bars, self.shown = bars, shown
         # Exact errors cost a factor of N more than a step on the grid. This keeps them near 10%.
-        sparse = module.layer.P.shape[-2:].numel() // 24 * (module._recipe.batches == "grid")
+        sparse = module.layer.P.shape[-2:].numel() // 24 * (state.settings["batches"] == "grid")
         self.interval = max(1, module.steps // _MEASUREMENTS, min(sparse, module.steps // 4))
+        self.checkpoint_every = checkpoint_interval(state.settings)
         self.advance: Advance
         self.status = ""
         self.has_stepped = False
 
+    def on_fit_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.shown &= trainer.is_global_zero
+        if self.shown:
+            self.state.announce(self.start)
+
     def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         self.signals.listen()  # Lightning has just set handlers of its own.
         self.signals.answers = trainer.is_global_zero
-        shown = self.shown and trainer.is_global_zero
-        self.advance = self.bars.enter_context(progress_bar(self.module.steps, "training", shown))
+        bar = progress_bar(self.module.steps, "training", self.shown)
+        self.advance = self.bars.enter_context(bar)
         if not self.state.history:
             self._measure(trainer)
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        if self.state.settings["module"] is not None:  # So that its own noise resumes exactly too.
+            place = self.module.seed, trainer.global_rank, trainer.global_step, 0
+            torch.default_generator.set_state(seeded(*place).get_state())
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         step, self.has_stepped = trainer.global_step, True
@@ -105,7 +151,7 @@ class _Recorder(lightning.Callback):
         self.advance(step, self.status)
         if step < self.module.steps:
             stop = self._agreed_signal(trainer)
-            if stop or step % self.state.settings.checkpoint_every == 0:
+            if stop or step % self.checkpoint_every == 0:
                 self._save(trainer)
             if stop:
                 self.signals.received = stop
@@ -136,22 +182,3 @@ class _Recorder(lightning.Callback):
         trainer.save_checkpoint(self.state.directory / NAME, weights_only=False)
         if trainer.is_global_zero:
             self.state.write_metrics()
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hides Lightning's notices, and undoes its ignoring of Ctrl-C after the first one."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in _LOG_LEVELS]
-    levels, on_interrupt = [logger.level for logger in loggers], signal.getsignal(signal.SIGINT)
-    with warnings.catch_warnings():
-        for pattern in _LIGHTNING_ADVICE:
-            warnings.filterwarnings("ignore", pattern)
-        for logger, quiet in zip(loggers, _LOG_LEVELS.values(), strict=True):
-            logger.setLevel(quiet)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
-            if on_interrupt and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, on_interrupt)

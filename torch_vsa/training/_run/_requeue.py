@@ -8,45 +8,38 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from .._config._settings import Settings, read_settings
+from .._config._settings import Settings, recipe_of, with_recipe
 from .._data import Pairs
 from . import _checkpoints, _slurm
 
 Stamp = dict[str, Any]
 
 # On another node the same vectors may lie elsewhere. Their checksums stand in for the paths.
-_FREE = ("data.path", "data.keys", "checkpoint_every")
+_FREE = ("data.path", "data.keys", "data.keys_holdout", "checkpoint_every")
 _DATE_OR_TIME = re.compile(r"\d+(-\d+){2,}")
 
 
-def stamp(cfg: DictConfig, settings: Settings, source: Pairs) -> Stamp | None:
+def stamp(cfg: DictConfig, settings: Settings, data: Pairs) -> Stamp | None:
     """The job, and all that tells this run from its others. None away from a scheduler."""
     if (job := _slurm.job_id()) is None:
         return None
     options = OmegaConf.to_container(cfg.trainer)
     assert isinstance(options, dict)
-    run = settings.values | {f"trainer.{key!s}": value for key, value in options.items()}
-    run |= {"resume": cfg.resume, "data": source.checksums}
+    run = settings | {f"trainer.{key!s}": value for key, value in options.items()}
+    run |= {"resume": cfg.resume, "data": data.checksums}
     return {"id": job, "run": {key: str(run[key]) for key in run if key not in _FREE}}
 
 
-def as_begun(
-    cfg: DictConfig, settings: Settings, values: dict[str, Any], source: Pairs, directory: Path
-) -> tuple[Settings, Stamp | None]:
-    """A job that wrote version 1 stays on bundles, and keeps its stamp without `batches`."""
-    ours = stamp(cfg, settings, source)
-    if ours is None or not _slurm.may_be_requeued() or values["batches"] is not None:
-        return settings, ours
-    stamps = [_peek(path)[0] for path in _paths(directory)]
-    first = [
-        job for job in stamps if job and job["id"] == ours["id"] and "batches" not in job["run"]
-    ]
-    if first and settings.recipe.batches == "grid":
-        before = read_settings(values | {"batches": "bundles"}, None)
-        for job in first:
-            if _filled(job) == stamp(cfg, before, source):
-                return before, job
-    return settings, ours
+def stamp_of_version_1(
+    cfg: DictConfig, settings: Settings, data: Pairs, directory: Path
+) -> Stamp | None:
+    """This run's stamp, if its job began it on version 1. Such a run stays on bundles."""
+    if not _slurm.may_be_requeued() or settings["batches"] is not None:
+        return None
+    recipe = recipe_of(settings | {"batches": "bundles"})
+    then = stamp(cfg, with_recipe(settings, recipe), data)
+    stamps = (_peek(path)[0] for path in _paths(directory))
+    return next((x for x in stamps if x and "batches" not in x["run"] and _filled(x) == then), None)
 
 
 def own_checkpoint(directory: Path, ours: Stamp | None) -> _checkpoints.Checkpoint | None:
@@ -76,7 +69,8 @@ def _paths(directory: Path) -> list[Path]:
 
 
 def _filled(job: Stamp) -> Stamp:
-    return job | {"run": {"batches": "bundles"} | job["run"]}  # As in version 1.
+    """With the settings that earlier versions lack."""
+    return job | {"run": {"batches": "bundles", "init": "None", "module": "None"} | job["run"]}
 
 
 def _peek(path: Path) -> tuple[Stamp | None, int]:

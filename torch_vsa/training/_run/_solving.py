@@ -1,11 +1,11 @@
 """Runs the fixed-point solver with the same records as gradient descent."""
 
 from contextlib import suppress
-from typing import Any
 
 from ..._utils._progress import progress_bar
-from ...layers._quadratic import QuadraticBind
-from ...solver._fixed_point import TOLERANCE, Solution, fixed_point, is_flat
+from ...layers._quadratic import QuadraticBind, StoredBind
+from ...solver._fixed_point import Solution, fixed_point
+from .._config._settings import checkpoint_interval
 from .._data import seeded
 from . import _checkpoints
 from ._slurm import Signals, Stopped
@@ -17,16 +17,20 @@ class _Finished(Exception):
 
 
 def solve(
-    state: RunState, checkpoint: _checkpoints.Checkpoint | None, signals: Signals, shown: bool
-) -> QuadraticBind:
+    state: RunState,
+    start: StoredBind | None,
+    checkpoint: _checkpoints.Checkpoint | None,
+    signals: Signals,
+    shown: bool,
+) -> StoredBind:
     settings, history = state.settings, state.history
-    method: Any = settings.solver
-    layer = None if checkpoint is None else QuadraticBind(**checkpoint.state)
+    layer = start if checkpoint is None else QuadraticBind(**checkpoint.state)
+    if shown:
+        state.announce(checkpoint)
 
     def is_finished() -> bool:
         # Judged on the whole history, so that a resumed run stops where an unbroken one does.
-        errors = [(error_a, error_b) for _, error_a, error_b in history]
-        return len(history) >= settings.recipe.steps or is_flat(errors, TOLERANCE)
+        return len(history) >= settings["steps"] or state.has_settled()
 
     def after_iteration(solution: Solution) -> None:
         nonlocal layer
@@ -34,7 +38,7 @@ def solve(
         error_a, error_b = solution.errors[-1].tolist()
         advance(step, state.add(step, (error_a, error_b)))
         finished, stopped = is_finished(), signals.received
-        if step % settings.checkpoint_every == 0 or finished or stopped:
+        if step % checkpoint_interval(settings) == 0 or finished or stopped:
             contents = {"global_step": step, "state_dict": layer.state_dict()}
             path = state.directory / _checkpoints.NAME
             _checkpoints.write(contents | state.checkpoint_entry(), path)
@@ -44,17 +48,17 @@ def solve(
         if stopped:
             raise Stopped
 
-    with progress_bar(settings.recipe.steps, "iteration", shown) as advance, suppress(_Finished):
+    with progress_bar(settings["steps"], "iteration", shown) as advance, suppress(_Finished):
         if not is_finished():
             fixed_point(
-                settings.dim,
-                settings.bound_dim,
-                pairs=settings.pairs,
-                method=method,
-                iterations=settings.recipe.steps,
+                settings["N"],
+                settings["N_c"],
+                pairs=settings["L"],
+                method=settings["solver"],
+                iterations=settings["steps"],
                 tolerance=0,
                 init=layer,
-                generator=seeded(settings.seed, 0),
+                generator=seeded(settings["seed"], 0),
                 callback=after_iteration,
             )
     assert layer is not None

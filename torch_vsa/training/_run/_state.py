@@ -3,50 +3,98 @@
 import csv
 import io
 import math
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from omegaconf import DictConfig
 
 from ..._io._files import write_text
-from .._config._settings import RunError, Settings
+from ...solver._fixed_point import TOLERANCE, is_flat
+from .._config._settings import RunError, Settings, default_recipe
 from .._data import Pairs
-from . import _checkpoints
+from .._stored import VERSION
+from ._checkpoints import Checkpoint, History
 from ._requeue import Stamp
+
+if TYPE_CHECKING:
+    from .._module import BindingModule
+
+
+def resuming_arguments(directory: Path, module: str | None) -> str:
+    """What continues a run in place."""
+    arguments = [f"resume={directory}", f"hydra.run.dir={directory}"]
+    return shlex.join(arguments + ([f"module={module}"] if module else []))
 
 
 @dataclass(frozen=True)
 class RunState:
+    cfg: DictConfig  # For the trainer's options, which may name code and so are never stored.
     settings: Settings
-    source: Pairs
+    data: Pairs
+    module: "BindingModule | None"  # The solver has none.
     directory: Path
-    history: _checkpoints.History
-    job: Stamp | None = None
+    history: History
+    job: Stamp | None
+
+    def announce(self, checkpoint: Checkpoint | None) -> None:
+        for key, rows in (("data.path", self.data.values), ("data.keys", self.data.keys)):
+            if rows:
+                held = 0 if rows.are_roles else len(rows.held_out)
+                size = f"{len(rows.training) + held:,} x {self.settings['N']}"
+                print(f"{key}: {size} numbers, with {held:,} rows held out")
+        if checkpoint is None:
+            print(f"Writing to {self.directory}", flush=True)
+        elif checkpoint.path.parent.samefile(self.directory):
+            print(f"Continuing {checkpoint.path} from step {checkpoint.step}, in place", flush=True)
+        else:
+            print(
+                f"Continuing {checkpoint.path} from step {checkpoint.step}. That run stays as it "
+                f"is, and this one writes to {self.directory}",
+                flush=True,
+            )
 
     def add(self, step: int, errors: tuple[float, float]) -> str:
         """Notes the errors after ``step`` steps and returns them as text, unless they blew up."""
         self.history.append([step, *errors])
-        # Answering zero has error 1. Early on a hot run may pass that, and still recover.
-        leeway = 1.05 if step >= self.settings.recipe.steps else 1e6
-        allowed = leeway * max(1, *self.history[0][1:])
-        if not math.isfinite(sum(errors)) or max(errors) > allowed:
+        if self._has_diverged(step, errors):
             raise RunError(
                 f"Training diverged: the error is {max(errors):.3g} after step {step}. No layer "
                 f"was saved. Try {self._remedy()}"
             )
         return f"error_a {errors[0]:.4f}  error_b {errors[1]:.4f}"
 
+    def has_settled(self) -> bool:
+        return is_flat([(error_a, error_b) for _, error_a, error_b in self.history], TOLERANCE)
+
+    def resuming_arguments(self) -> str:
+        return resuming_arguments(self.directory, self.settings["module"])
+
+    def _has_diverged(self, step: int, errors: tuple[float, float]) -> bool:
+        if not math.isfinite(sum(errors)):
+            return True
+        if self.settings["module"] is not None:  # Its loss need not keep these errors low.
+            return False
+        # Answering zero has error 1. Early on a hot run may pass that, and still recover.
+        leeway = 1.05 if step >= self.settings["steps"] else 1e6
+        allowed = leeway * max(1, *self.history[0][1:])
+        if max(errors) > allowed and self.module and not self.data.is_gaussian:
+            errors = self.module._measured_errors(self.data.exchanged())  # It may only overfit.
+        return max(errors) > allowed
+
     def _remedy(self) -> str:
         settings = self.settings
-        if settings.method == "fixed_point":
-            return "solver=joint" if settings.solver != "joint" else "another seed"
-        if str(settings.values["trainer.precision"]) == "16-true":
+        if settings["method"] == "fixed_point":
+            return "solver=joint" if settings["solver"] != "joint" else "another seed"
+        if str(settings["trainer.precision"]) == "16-true":
             return "trainer.precision=32-true"
-        lr = min(settings.recipe.lr / 3, settings.default_recipe.lr)
-        return f"optimizer.lr={lr:.2g}" + " batches=grid" * (settings.recipe.batches == "grid")
+        lr = min(settings["optimizer.lr"] / 3, default_recipe(settings).lr)
+        return f"optimizer.lr={lr:.2g}" + " batches=grid" * (settings["batches"] == "grid")
 
     def checkpoint_entry(self) -> dict[str, Any]:
-        ours = {"version": _checkpoints.VERSION, "settings": self.settings.values}
-        ours |= {"checksums": self.source.checksums, "history": self.history}
+        ours = {"version": VERSION, "settings": self.settings}
+        ours |= {"checksums": self.data.checksums, "history": self.history}
         return {"torch_vsa": ours | ({"job": self.job} if self.job else {})}
 
     def write_metrics(self) -> None:

@@ -9,13 +9,13 @@ import hydra
 import lightning
 import torch
 from hydra.errors import InstantiationException
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
-from omegaconf import DictConfig
 
 from ..._io._archives import read_plain
-from .._config import TRAINER_KEYS
+from .._config import TRAINER_KEYS, own_hydra
 from . import _checkpoints
 from ._state import RunState
 
@@ -26,20 +26,21 @@ _USE_DDP = (
 )
 
 
-def build_trainer(
-    state: RunState, options: DictConfig, recorder: lightning.Callback
-) -> lightning.Trainer:
-    stored = {key: state.settings.values[f"trainer.{key}"] for key in TRAINER_KEYS}
+def build_trainer(state: RunState, recorder: lightning.Callback) -> lightning.Trainer:
+    stored = {key: state.settings[f"trainer.{key}"] for key in TRAINER_KEYS}
     arguments: dict[str, Any] = {"enable_progress_bar": False, "enable_model_summary": False}
     try:
-        arguments |= hydra.utils.instantiate(options, _convert_="all")
+        with own_hydra():
+            arguments |= hydra.utils.instantiate(state.cfg.trainer, _convert_="all")
     except InstantiationException as error:
         raise ValueError(str(error.__cause__ or error)) from error
+    if isinstance(name := arguments.get("logger"), str):
+        arguments["logger"] = _named_logger(name, state.directory)
     arguments |= {key: value for key, value in stored.items() if value is not None}
     _check_arguments(arguments)
     plugins = arguments.get("plugins") or []
     ours: dict[str, Any] = {
-        "max_steps": state.settings.recipe.steps,
+        "max_steps": state.settings["steps"],
         "callbacks": [recorder],
         "plugins": [*(plugins if isinstance(plugins, list) else [plugins]), _AtomicCheckpoints()],
         "default_root_dir": state.directory,
@@ -48,6 +49,20 @@ def build_trainer(
     trainer = lightning.Trainer(**arguments | ours)
     _check_strategy(trainer)
     return trainer
+
+
+def _named_logger(name: str, directory: Path) -> Logger:
+    if name == "csv":
+        return CSVLogger(directory)
+    if name != "tensorboard":
+        raise ValueError(
+            f"there is no logger called {name}. Pass trainer.logger=csv or tensorboard, "
+            "or a class, as in 'trainer.logger={_target_:lightning.pytorch.loggers.WandbLogger}'."
+        )
+    try:
+        return TensorBoardLogger(directory)
+    except ModuleNotFoundError:
+        raise ValueError("this logger needs a package. Run: pip install tensorboard") from None
 
 
 def _check_arguments(arguments: dict[str, Any]) -> None:
@@ -66,11 +81,15 @@ def _check_arguments(arguments: dict[str, Any]) -> None:
         if key in ("max_epochs", "limit_train_batches") and value == 0:
             raise ValueError(f"{key}=0 leaves no step to take. Pass steps=1 instead.")
         if key == "accumulate_grad_batches" and value != 1:
-            raise ValueError("accumulating would repeat one batch. Raise batch_size instead.")
+            raise ValueError(
+                "a checkpoint would not remember accumulation. Raise batch_size instead."
+            )
         # By name too, since Lightning would first ask for a GPU or for another package.
         if key == "strategy" and isinstance(value, str) and not _FIT_STRATEGIES.fullmatch(value):
             raise ValueError(_USE_DDP)
-        if (key, value) == ("accelerator", "gpu") and not _has_gpu():
+        if key == "devices" and str(value).startswith(("cuda", "gpu", "mps")):
+            raise ValueError("devices counts the devices. Pass trainer=gpu to use a GPU.")
+        if key == "accelerator" and value in ("gpu", "cuda") and not _has_gpu():
             raise ValueError("torch finds no GPU here. Pass trainer.accelerator=cpu instead.")
 
 

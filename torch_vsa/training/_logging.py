@@ -1,0 +1,64 @@
+"""When a `BindingModule` logs. Measuring its errors can cost as much as dozens of steps."""
+
+import lightning
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar, Timer
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+
+# Lightning adds these by itself, and they do without metrics.
+_UNCONCERNED = (ModelSummary, ProgressBar, Timer)
+_SHARDING = (DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy)
+
+
+def has_readers(trainer: lightning.Trainer) -> bool:
+    """Whether a logger, a scheduler or a callback may read metrics while the run goes on."""
+    if trainer.barebones:
+        return False
+    return bool(
+        trainer.loggers
+        or any(config.monitor for config in trainer.lr_scheduler_configs)
+        or any(map(_may_read, trainer.callbacks))  # type: ignore[attr-defined]
+    )
+
+
+def check_strategy(trainer: lightning.Trainer) -> None:
+    if isinstance(trainer.strategy, _SHARDING) and has_readers(trainer):
+        raise ValueError("The logged errors need the whole layer in each process. Use DDP.")
+
+
+def _may_read(callback: lightning.Callback) -> bool:
+    """A callback may read anything, unless it says that it monitors nothing."""
+    if isinstance(callback, _UNCONCERNED):
+        return False
+    return bool(getattr(callback, "monitor", True) or getattr(callback, "filename", None))
+
+
+def errors_are_due(trainer: lightning.Trainer, batch_idx: int) -> bool:
+    """Whether the errors will be read after this update. Lightning would repeat stale ones."""
+    if not has_readers(trainer):
+        return False
+    interval = trainer.val_check_batch or 0
+    batch = batch_idx if trainer.check_val_every_n_epoch else trainer.fit_loop.total_batch_idx
+    schedulers = trainer.lr_scheduler_configs
+    return bool(
+        trainer.is_last_batch
+        or batch_idx + 1 == trainer.num_training_batches
+        or (interval and (batch + 1) % interval == 0)
+        or (trainer.loggers and trainer._logger_connector.should_update_logs)
+        or any(
+            _saves_errors(each, trainer.global_step + 1) for each in trainer.checkpoint_callbacks
+        )
+        or any(each.interval == "step" and _names_error(each.monitor) for each in schedulers)
+    )
+
+
+def _saves_errors(callback: lightning.Callback, step: int) -> bool:
+    if not isinstance(callback, ModelCheckpoint) or callback.every_n_epochs:
+        return False
+    if not (_names_error(callback.monitor) or _names_error(callback.filename)):
+        return False
+    # One that goes by the clock may save at any step.
+    return step % (callback._every_n_train_steps or 1) == 0
+
+
+def _names_error(text: str | None) -> bool:
+    return "error_" in (text or "").replace("val_error_", "")

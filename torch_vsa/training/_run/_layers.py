@@ -1,0 +1,87 @@
+"""The layer that a run starts from, and the one that it saves."""
+
+import os
+from functools import partial
+
+import torch
+
+from ...layers._binding import Binding
+from ...layers._learnable import LearnableQuadraticBind
+from ...layers._saving import load
+from .._config._settings import Settings, bound_dim_of, empty_layer
+from .._data import Pairs, round_trip, seeded
+from .._recipe import shrink_start
+
+
+def read_init(location: str) -> Binding:
+    """A layer file, or the directory of a finished run."""
+    path = os.path.join(location, "binding.pt") if os.path.isdir(location) else location
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"init: there is no layer file {path}.")
+    return load(path)
+
+
+def following(saved: Binding, settings: Settings, chosen: set[str], data: Pairs) -> Settings:
+    """The shape follows the saved layer, and so does the layout where the user chose none."""
+    dim = data.values.training.shape[1] if data.values else saved.dim
+    if dim != saved.dim:
+        raise ValueError(
+            f"The layer in init has N={saved.dim}, but the vectors have {dim} entries."
+        )
+    asked = {"N": settings["N"] or dim, "N_c": bound_dim_of(settings["N_c"], dim)}
+    shape = {"N": dim, "N_c": saved.bound_dim}
+    for key in shape:
+        if key in chosen and asked[key] != shape[key]:
+            raise ValueError(
+                f"{key}={settings[key]}, but the layer in init has {key}={shape[key]}. Pass "
+                f"{key}={shape[key]}, or leave {key} out."
+            )
+    layout = {}
+    if isinstance(saved, LearnableQuadraticBind) and settings["method"] != "fixed_point":
+        layout = {key: getattr(saved, key) for key in ("block", "tied") if key not in chosen}
+    return settings | shape | layout
+
+
+def start_layer(settings: Settings, saved: Binding | None, data: Pairs) -> LearnableQuadraticBind:
+    if saved is None:
+        layer = empty_layer(settings).to_empty(device="cpu")
+        layer.reset_parameters(seeded(settings["seed"], 0))
+        shrink_start(layer, settings["L"])
+        return layer
+    layout = {"block": settings["block"], "tied": settings["tied"]}
+    layer = LearnableQuadraticBind.from_binding(saved, dtype=torch.get_default_dtype(), **layout)
+    if data.is_gaussian or layer.tied:
+        return layer
+
+    def error(candidate: Binding) -> float:
+        estimator = partial(round_trip, candidate)
+        return sum(data.exchanged().held_out_errors(estimator, settings["L"], layer.dim))
+
+    # A run on these vectors saved its layer in their units. Any other suits unit variance.
+    return min(layer, _rescaled(layer, *(1 / scale for scale in _scales(data))), key=error)
+
+
+def saved_layer(layer: LearnableQuadraticBind, data: Pairs) -> LearnableQuadraticBind:
+    """Training saw rescaled rows. The saved layer takes them as they are in the files."""
+    return plain_layer(layer) if data.is_gaussian else _rescaled(layer, *_scales(data))
+
+
+def plain_layer(layer: LearnableQuadraticBind) -> LearnableQuadraticBind:
+    """A module may have changed its layer's class, or pruned it. A file holds only P, Q and R."""
+    is_plain = layer.state_dict().keys() <= {"P", "Q", "R", "last_block"}
+    return layer if is_plain and type(layer) is LearnableQuadraticBind else _rescaled(layer, 1, 1)
+
+
+def _scales(data: Pairs) -> tuple[float, float]:
+    a, b = (rows.scale if rows else 1.0 for rows in (data.values, data.keys))
+    return a, b
+
+
+@torch.no_grad()
+def _rescaled(layer: LearnableQuadraticBind, a: float, b: float) -> LearnableQuadraticBind:
+    """An untied copy for values that are ``a`` times as large, and keys ``b`` times."""
+    layer._refresh()
+    copy = LearnableQuadraticBind(layer.dim, layer.bound_dim, block=layer.block, device="meta")
+    tensors = {"P": layer.P / (a * b), "Q": layer.Q * (a / b), "R": layer.R * (b / a)}
+    copy.to_empty(device="cpu").load_state_dict(tensors, strict=False, assign=True)
+    return copy

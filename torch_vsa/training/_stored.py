@@ -1,0 +1,145 @@
+"""What a checkpoint says about the `BindingModule` that wrote it.
+
+Since version 3 it holds the module's plain arguments, where Lightning keeps them, and the entry
+``"torch_vsa_module"``. The checkpoint of a whole run has its settings too, in every version.
+"""
+
+import pickle
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import fsspec
+import numpy as np
+import torch
+
+from .._io._archives import check_version
+from ..layers._learnable import LearnableQuadraticBind
+from ._data import load_pairs
+
+VERSION = 3
+BATCHES = "torch_vsa_batches"  # Version 1 lacks this entry, and trained on bundles.
+_MODULE = "torch_vsa_module"
+
+# The module's arguments, and the settings of a run that give them.
+ARGUMENTS = {
+    "pairs": "L",
+    "loss": "loss",
+    "optimizer": "optimizer.name",
+    "batches": "batches",
+    "steps": "steps",
+    "batch_size": "batch_size",
+    "lr": "optimizer.lr",
+    "seed": "seed",
+}
+
+Contents = dict[str, Any]
+
+
+def plain_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that a checkpoint can hold and still be read without running code."""
+    found = {name: x.item() if isinstance(x, np.generic) else x for name, x in arguments.items()}
+    return {name: value for name, value in found.items() if _is_plain(value)}
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple, dict):
+        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def entries(layer: LearnableQuadraticBind, pairs: int, batches: str) -> Contents:
+    module = {"version": VERSION, "pairs": pairs, "layer": type(layer).__name__}
+    return {BATCHES: batches, _MODULE: module}
+
+
+def run_settings(contents: Contents) -> dict[str, Any]:
+    """The settings of a run's checkpoint, with what earlier versions did where they lack one."""
+    stored = contents["torch_vsa"]["settings"]
+    implied = {"batches": "bundles", "init": None, "module": None}
+    if "data.holdout" in stored:
+        implied["data.keys_holdout"] = stored["data.holdout"]
+    return implied | stored
+
+
+def stored_pairs(contents: Contents) -> int | None:
+    if _MODULE in contents:
+        check_version("The checkpoint", contents[_MODULE]["version"], VERSION)
+        return contents[_MODULE]["pairs"]
+    return run_settings(contents)["L"] if "torch_vsa" in contents else None
+
+
+def read(source: Any, weights_only: bool) -> Contents:
+    """``source`` is whatever Lightning takes: a path, a URL or an open file."""
+    if not hasattr(source, "read"):
+        with fsspec.open(str(source), "rb", expand=False) as file:
+            return read(file, weights_only)
+    start = source.tell()
+    try:
+        contents = torch.load(source, "cpu", weights_only=weights_only)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            "The checkpoint is damaged, or holds Python objects, which are never loaded by "
+            "default. If you trust the file, pass weights_only=False."
+        ) from error
+    source.seek(start)
+    return contents
+
+
+def missing_arguments(contents: Contents, given: Mapping[str, Any]) -> dict[str, Any]:
+    """What the constructor needs beside ``given`` and the arguments that Lightning stored."""
+    if not isinstance(contents, dict) or "pytorch-lightning_version" not in contents:
+        raise ValueError(
+            "The file is not the checkpoint of a BindingModule. Open a layer file, such as a "
+            "run's binding.pt, with torch_vsa.load. That is also where the solver's result is."
+        )
+    found: dict[str, Any] = {}
+    known = {*contents.get("hyper_parameters", ()), *given}
+    if stored_pairs(contents) is None and "pairs" not in known:
+        cause = "This checkpoint is from a release that did not store the module's arguments."
+        if "layer" not in given:
+            raise ValueError(f"{cause} Pass pairs=, and any others that it was trained with.")
+        warnings.warn(f"{cause} Pass pairs= if it was not trained with the default.", stacklevel=3)
+    if "torch_vsa" in contents:
+        settings = run_settings(contents)
+        found = {name: settings[key] for name, key in ARGUMENTS.items() if name not in known}
+        if settings["data.kind"] == "vectors" and "data" not in known:
+            found["data"] = _vectors(settings, contents["torch_vsa"]["checksums"])
+    return found if "layer" in given else found | {"layer": _empty_layer(contents)}
+
+
+def _vectors(settings: dict[str, Any], checksums: list[int | None]) -> Any:
+    try:
+        data = load_pairs(settings)
+        if data.checksums == checksums:
+            return data
+        cause = "The files have changed."
+    except (OSError, TypeError, ValueError) as error:
+        cause = str(error)
+    warnings.warn(
+        f"The run's vectors cannot be used, so this module trains and measures on Gaussian pairs. "
+        f"{cause}",
+        stacklevel=4,
+    )
+    return None
+
+
+def _empty_layer(contents: Contents) -> LearnableQuadraticBind:
+    """The layer that the stored tensors fit. Their shapes tell all of its options."""
+    items = contents["state_dict"].items()
+    state = {key.removeprefix("layer."): x for key, x in items if key.startswith("layer.")}
+    name = contents.get(_MODULE, {}).get("layer", LearnableQuadraticBind.__name__)
+    is_plain = set(state) - {"last_block"} in ({"P"}, {"P", "Q", "R"})
+    if name != LearnableQuadraticBind.__name__ or not is_plain:
+        raise ValueError(
+            f"The checkpoint's layer is a {name} with the tensors {', '.join(state)}. Only a plain "
+            "LearnableQuadraticBind is built from a file. Make the layer, and pass it as layer=."
+        )
+    P, block = state["P"], None
+    dim, bound_dim = P.shape[-2:]
+    if P.ndim == 4:
+        block = dim
+        dim = (len(P) - 1) * block + (len(state["last_block"]) if "last_block" in state else block)
+        bound_dim = bound_dim // block * dim
+    options: dict[str, Any] = {"block": block, "tied": "Q" not in state, "dtype": P.dtype}
+    return LearnableQuadraticBind(dim, bound_dim, generator=torch.Generator(), **options)
