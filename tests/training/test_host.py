@@ -23,7 +23,7 @@ def process_state():
         torch.is_grad_enabled(),
         torch.distributed.is_initialized(),
         torch.get_rng_state().tolist(),
-        dict(os.environ),
+        os.environ.get("CUBLAS_WORKSPACE_CONFIG"),
     )
 
 
