@@ -1,21 +1,27 @@
 """Whole runs of train.py with its defaults: their time, their error and their memory.
 
-The excess is the larger of the two exact errors, minus the octonion's.
+The excess is the larger of the two exact errors, minus the octonion's. A second table has what
+logging costs under a trainer of one's own.
 """
 
 import argparse
 import json
+import logging
 import os
 import random
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from harness import Bench, duration, print_table
+
+import torch_vsa as vsa
 
 COMMAND = sys.executable, str(Path(__file__).parents[1] / "train.py")
 
@@ -47,8 +53,38 @@ def _print_rows(bench: Bench, rows: list[str]) -> None:
     print_table(header, (_row(bench, keys) for keys in rows))
 
 
+def _logging_row(bench: Bench, dim: int, steps: int) -> list[object]:
+    import lightning
+    from lightning.pytorch.loggers import CSVLogger
+
+    from torch_vsa.training import BindingModule
+
+    def fit(**options: Any) -> None:
+        module = BindingModule(vsa.LearnableQuadraticBind(dim), 3, steps=steps)
+        lightning.Trainer(accelerator=bench.device.type, devices=1, **options).fit(module)
+
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    off = ("enable_checkpointing", "enable_progress_bar", "enable_model_summary")
+    quiet = partial(fit, **dict.fromkeys(off, False))
+    with tempfile.TemporaryDirectory() as directory, warnings.catch_warnings(action="ignore"):
+        bare, *others = bench.race(
+            partial(fit, barebones=True),
+            partial(quiet, logger=False),
+            lambda: quiet(logger=CSVLogger(directory)),
+            rounds=5,
+        )
+    return [dim, duration(bare), *(f"{seconds / bare:.2f}" for seconds in others)]
+
+
+def _print_logging(bench: Bench) -> None:
+    rows = [(8, 5)] if bench.quick else [(16, 500), (48, 500), (96, 200)]
+    header = ["N", "barebones", "no logger, over that", "CSVLogger, over that"]
+    print_table(header, (_logging_row(bench, *row) for row in rows))
+
+
 def run(bench: Bench) -> None:
     _print_rows(bench, ["N=8 steps=10"] if bench.quick else ROWS)
+    _print_logging(bench)
 
 
 def _print_draw(seed: int) -> None:

@@ -89,6 +89,16 @@ def test_text_with_whole_numbers_keeps_every_row_and_column(kind, separator, tmp
         assert np.array_equal(read(tmp_path / "rows.txt"), frame), (list(table), options)
 
 
+@pytest.mark.parametrize("cell", ["", "n/a", "#DIV/0!"])
+@pytest.mark.parametrize("row", [0, 5])
+@pytest.mark.parametrize("number", ["3", "0.25"])
+def test_a_damaged_first_cell_does_not_turn_its_column_into_names(cell, row, number, tmp_path):
+    lines = [f"{cell if n == row else number},{n % 3},{number},7" for n in range(12)]
+    (tmp_path / "rows.csv").write_text("\n".join(lines) + "\n")
+    with pytest.raises(ValueError, match=f"line {row + 1}:"):
+        read(tmp_path / "rows.csv")
+
+
 def test_a_few_repeated_names_keep_their_first_vector(tmp_path):
     lines = [f"w{min(n, 18)} {n}.5 1.5" for n in range(20)]
     (tmp_path / "words.txt").write_text("\n".join(lines) + "\n")
@@ -120,6 +130,15 @@ def test_overfitting_is_not_called_divergence(tmp_path, no_baselines, capsys):
     assert result["error_b"] > 1.1
     assert (tmp_path / "binding.pt").exists()
     assert "data.keys_holdout=0 if these are all the keys" in capsys.readouterr().out
+
+
+def test_rows_with_a_large_mean_get_advice_that_helps(tmp_path, no_baselines, capsys):
+    counts = torch.poisson(torch.full((200, 4), 30.0))
+    cfg = config("data=vectors", "steps=200", f"data.path={tmp_path / 'rows.npy'}")
+    for rows, is_advised in ((counts, True), (counts - counts.mean(0), False)):
+        np.save(tmp_path / "rows.npy", rows)
+        assert (train(cfg, tmp_path)["error_a"] > 1) == is_advised
+        assert ("Centre the rows" in capsys.readouterr().out) == is_advised
 
 
 def test_the_results_are_written_before_the_baselines_show_progress(tmp_path, monkeypatch, capsys):

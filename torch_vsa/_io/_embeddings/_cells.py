@@ -55,15 +55,16 @@ def is_coordinate(column: Sequence[str], heading: str | None, whole_numbers: boo
     Whole numbers are names if their heading says so, if they count the rows, or if they are
     distinct and the other columns hold fractions. ``whole_numbers`` says that those hold none.
     """
-    if not all(map(is_number, column)):
+    cells = [cell for cell in column if is_number(cell)]
+    if 2 * len(cells) <= len(column):  # A few damaged cells must give an error, not make names.
         return False
-    if any(map(is_fraction, column)):
+    if any(map(is_fraction, cells)):
         return True
     if heading is not None:
         heading = heading.strip().lower()
         if heading.removesuffix("s") in NAME_HEADINGS or heading.endswith(("_id", " id")):
             return False
-    numbers = [float(cell.replace("\u2212", "-")) for cell in column]
+    numbers = [float(cell.replace("\u2212", "-")) for cell in cells]
     if len(set(numbers)) < len(numbers):
         return True
     counts_rows = len(numbers) > 2 and all(b == a + 1 for a, b in pairwise(numbers))

@@ -18,7 +18,7 @@ from ._matrix_files import read_matrix
 _MIN_ROWS = 10
 _TEST_BUNDLES, _TEST_BATCH = 4096, 256
 
-# With fewer keys per coordinate, those left for training barely span the space of the others.
+# With so few keys for each coordinate, a layer does worse on held-out ones than their mean does.
 _MOST_ROLES_PER_DIM = 2
 
 Pair = tuple[Tensor, Tensor]

@@ -12,6 +12,7 @@ from ...analysis import BlockStructure, block_structure
 from ...layers._quadratic import QuadraticBind, StoredBind
 from ...theory import expected_errors
 from .._config._settings import Settings, as_reported, default_recipe
+from .._data import Pairs
 from . import _plots
 from ._baselines import Errors, baselines
 
@@ -25,8 +26,8 @@ _MAX_ANALYSED_DIM = 64
 _PLATEAU_SHARE = 0.01
 
 _ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
-# Learned octonions lie below 0.06 and 0.1%. A random block of 8 is at a distance of 0.9.
-_MOST_DISTANCE, _MOST_OFF_BLOCK = 0.1, 0.01
+# Runs that reach the octonion's error end below 0.06 and 2%. A random block of 8 is at 0.9.
+_MOST_DISTANCE, _MOST_OFF_BLOCK = 0.1, 0.03
 
 
 def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
@@ -130,14 +131,21 @@ def _advice(state: "RunState", result: dict[str, Any]) -> str | None:
         way_off = _solver_advice(state) if solves else _descent_advice(settings)
         return f"The run ended on a plateau, above the octonion's error. {way_off}"
     if settings["module"] is None and not state.data.is_gaussian:
-        side = max(("error_a", "error_b"), key=result.__getitem__)
-        if result[side] > 1:
-            roles = ", or data.keys_holdout=0 if these are all the keys" * bool(state.data.keys)
-            return (
-                f"On held-out rows, {side} is worse than answering with their mean. The layer may "
-                f"have fitted too few rows. Try more rows or a small block{roles}."
-            )
+        return _data_advice(state.data, result)
     return None
+
+
+def _data_advice(data: Pairs, result: dict[str, Any]) -> str | None:
+    side, rows = max(("error_a", data.values), ("error_b", data.keys), key=lambda x: result[x[0]])
+    if result[side] <= 1:
+        return None
+    if rows and rows.variance < 0.5:  # The rows have a mean square of 1.
+        fix = "That mean is larger than their spread, and fills the bundle. Centre the rows."
+    else:
+        fix = "The layer may have fitted too few rows. Try more rows or a small block."
+        if data.keys and not data.keys.are_roles:
+            fix += " Pass data.keys_holdout=0 if these are all the keys."
+    return f"On held-out rows, {side} is worse than answering with their mean. {fix}"
 
 
 def _solver_advice(state: "RunState") -> str:
