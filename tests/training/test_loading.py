@@ -59,14 +59,29 @@ def test_a_checkpoint_needs_nothing_else(layout):
 
 def test_a_subclass_gets_its_plain_arguments_back():
     class Mine(BindingModule):
-        def __init__(self, layer, pairs, strength=0.1, words=None, stream=None, **options):
+        def __init__(self, layer, pairs, strength=0.1, words=None, stream=None, act=abs, **options):
             super().__init__(layer, pairs, **options)
             self.strength = strength
 
     others = {"words": np.ones((3, 4)), "stream": (n for n in range(3))}
     path = saved(Mine(vsa.LearnableQuadraticBind(4), 2, np.float32(0.5), seed=3, **others))
-    loaded = Mine.load_from_checkpoint(path)
+    with pytest.raises(ValueError, match=r"Pass words=, stream=\.$"):
+        Mine.load_from_checkpoint(path)
+    with pytest.warns(UserWarning, match="written by Mine"):
+        BindingModule.load_from_checkpoint(path)
+    loaded = Mine.load_from_checkpoint(path, **others)
     assert (type(loaded), loaded.strength, loaded.pairs, loaded.seed) == (Mine, 0.5, 2, 3)
+
+
+def test_a_subclass_may_save_its_arguments_itself_and_change_pairs():
+    class Saving(BindingModule):
+        def __init__(self, layer, pairs):
+            super().__init__(layer, pairs)
+            self.save_hyperparameters()
+
+    module = Saving(vsa.LearnableQuadraticBind(4), 2)
+    module.pairs = 3
+    assert Saving.load_from_checkpoint(saved(module)).errors() == module.errors()
 
 
 def test_a_layer_of_ones_own_class_must_be_passed():

@@ -11,9 +11,11 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import (
     EarlyStopping,
+    GradientAccumulationScheduler,
     LambdaCallback,
     LearningRateMonitor,
     ModelCheckpoint,
+    StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.tuner import Tuner
@@ -238,15 +240,71 @@ def test_a_subclass_keeps_its_own_optimiser_and_scheduler():
     assert trainer.optimizers[0].param_groups[0]["lr"] == 0.01 / 8
 
 
-def test_a_subclass_may_treat_the_result_of_super_as_an_optimiser():
-    class Decaying(BindingModule):
+@pytest.mark.parametrize("own_scheduler", [False, True])
+def test_an_override_gets_an_optimiser_from_super(own_scheduler):
+    class Wrapping(BindingModule):
         def configure_optimizers(self):
             optimizer = super().configure_optimizers()
-            optimizer.param_groups[0]["weight_decay"] = 0.5
-            return optimizer
+            if own_scheduler:
+                return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)]
+            return {"optimizer": optimizer}
 
-    group = fit(make(Decaying, steps=5)).optimizers[0].param_groups[0]
-    assert (group["weight_decay"], group["lr"]) == (0.5, 0)
+    module, plain = make(Wrapping, steps=6, lr=0.04), make(steps=6, lr=0.04)
+    trainer, _ = fit(module, max_epochs=2), fit(plain)
+    assert torch.equal(module.layer.P, plain.layer.P) != own_scheduler
+    assert not own_scheduler or trainer.optimizers[0].param_groups[0]["lr"] == 0.01
+
+
+@pytest.mark.parametrize("is_manual", [False, True])
+def test_a_subclass_may_wrap_the_step_and_log_its_loss(is_manual):
+    class Wrapping(BindingModule):
+        def training_step(self, *arguments):
+            loss = super().training_step(*arguments)
+            self.log("loss", loss)
+            if is_manual:
+                self.optimizers().zero_grad()
+                self.manual_backward(loss)
+                self.optimizers().step()
+            return loss
+
+    module, plain = make(Wrapping, steps=12), make(steps=12)
+    module.automatic_optimization = not is_manual
+    trainer, _ = fit(module, logger=CSVLogger(".")), fit(plain)
+    assert torch.equal(module.layer.P, plain.layer.P)
+    assert float(trainer.callback_metrics["error_a"]) == pytest.approx(plain.errors()[0])
+
+
+def test_a_step_of_ones_own_keeps_its_rate_and_the_trainers_length():
+    class Own(BindingModule):
+        def training_step(self, *_):
+            return self.layer.P.square().sum()
+
+    trainer = fit(make(Own, steps=5, lr=0.01), max_steps=20)
+    assert (trainer.global_step, trainer.optimizers[0].param_groups[0]["lr"]) == (20, 0.01)
+
+
+def test_a_loaders_logged_errors_are_the_mean_over_its_epoch():
+    class Still(BindingModule):
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0)
+
+    pairs = flat_pairs(65)  # The last batch is one bundle.
+    for cls in (Still, type("Both", (Still, Recording), {})):
+        trainer = fit(module := make(cls), loaders=[loader_of(pairs)], max_epochs=2)
+        found = [float(trainer.callback_metrics[f"error_{side}"]) for side in "ab"]
+        assert found == pytest.approx(naive_errors(module.layer, *pairs), rel=1e-5)
+
+
+def test_every_epoch_runs_so_that_weight_averaging_ends():
+    averaging = StochasticWeightAveraging(0.01)
+    trainer = fit(module := make(steps=70), averaging, max_epochs=30)
+    assert (trainer.global_step, trainer.current_epoch) == (70, 30)
+    assert torch.equal(module.layer.P, averaging._average_model.layer.P)
+
+
+def test_accumulation_that_changes_still_ends_the_schedule():
+    changes = GradientAccumulationScheduler({0: 4, 2: 1})
+    assert fit(make(steps=40), changes, max_epochs=5).global_step == 40
 
 
 def test_the_rate_finder_varies_the_rate_and_sets_it():
@@ -304,9 +362,24 @@ def test_limits_that_leave_room_give_the_whole_run(limits):
     assert torch.equal(module.layer.P, plain.layer.P)
 
 
-def test_a_minimum_past_the_end_is_refused():
-    with pytest.raises(ValueError, match="steps=50 or more"):
-        fit(make(steps=20), min_steps=50)
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [
+        ({"min_steps": 50}, "steps=50 or more"),
+        ({"limit_train_batches": 0.5}, "as an int"),
+        ({"val_check_interval": 0.5}, "as an int"),
+    ],
+)
+def test_limits_that_have_no_meaning_are_refused(limit, message):
+    with pytest.raises(ValueError, match=message):
+        fit(make(steps=20), **limit)
+
+
+def test_a_uselessly_low_tuned_rate_warns():
+    module = make(steps=2)
+    module.hparams.lr = 1e-7
+    with pytest.warns(UserWarning, match="min_lr=1e-4"):
+        fit(module)
 
 
 @pytest.mark.parametrize("limits", [{}, {"max_epochs": 4}, {"accumulate_grad_batches": 2}])

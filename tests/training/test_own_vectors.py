@@ -83,7 +83,8 @@ def test_text_with_whole_numbers_keeps_every_row_and_column(kind, separator, tmp
     tables += [(frame, {"index": index, "header": False}) for index in (True, False)]
     if separator != " ":
         tables += [(named.set_axis(labels), {}), (named.assign(label=labels), {"index": False})]
-        tables += [(named.set_axis(draw.permutation(60)), {})]
+        shuffled = named.set_axis(draw.permutation(60))
+        tables += [(shuffled, {}), (shuffled, {"index_label": "trial"})]
     for table, options in tables:
         table.to_csv(tmp_path / "rows.txt", sep=separator, **options)
         assert np.array_equal(read(tmp_path / "rows.txt"), frame), (list(table), options)
@@ -130,6 +131,8 @@ def test_overfitting_is_not_called_divergence(tmp_path, no_baselines, capsys):
     assert result["error_b"] > 1.1
     assert (tmp_path / "binding.pt").exists()
     assert "data.keys_holdout=0 if these are all the keys" in capsys.readouterr().out
+    with pytest.raises(RunError, match="Cannot resume with data.keys_holdout=0"):
+        train(config(f"resume={tmp_path}", "data=vectors", "data.keys_holdout=0"), tmp_path)
 
 
 def test_rows_with_a_large_mean_get_advice_that_helps(tmp_path, no_baselines, capsys):

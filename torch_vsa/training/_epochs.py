@@ -11,7 +11,7 @@ _EPOCHS = 10  # Callbacks such as EarlyStopping act between epochs, so a run nee
 _NO_LIMIT = (-1, 1000)  # What Lightning makes of a max_epochs that was not given.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Ticks:
     """One item for each batch. The step itself draws the pairs, so no loader needs restoring.
 
@@ -24,22 +24,36 @@ class Ticks:
         return itertools.islice(itertools.repeat(0), self.count)
 
 
-def epoch_of(trainer: lightning.Trainer, steps: int) -> Ticks:
-    """Divides a run among the trainer's epochs, so that the last of them ends the schedule."""
-    if isinstance(trainer.limit_train_batches, int):
-        return Ticks()  # Lightning ends the epoch itself.
-    if trainer.max_epochs is None or trainer.max_epochs in _NO_LIMIT:
-        length = -(-steps // max(_EPOCHS, trainer.min_epochs or 0))
-    else:  # A resumed run may have spent some of its epochs on fewer steps.
-        steps_left = steps - trainer.global_step
-        epochs_left = max(trainer.max_epochs - trainer.current_epoch, 1)
-        length = max(-(-steps // max(trainer.max_epochs, 1)), -(-steps_left // epochs_left))
-    count = length * trainer.accumulate_grad_batches
-    if isinstance(interval := getattr(trainer, "val_check_interval", None), int):
-        # Lightning counts this interval from the start of each epoch.
-        whole = math.lcm(interval, trainer.accumulate_grad_batches)
-        count = -(-count // whole) * whole
-    return Ticks(count)
+class Epochs(Ticks):
+    """Spreads the steps that are left over the epochs that are left, so that both end together."""
+
+    def __init__(self, trainer: lightning.Trainer, steps: int) -> None:
+        for name in ("limit_train_batches", "val_check_interval"):
+            if isinstance(value := getattr(trainer, name, 1), float) and value != 1:
+                raise ValueError(
+                    f"The module draws its own batches, so {name}={value} is a share of nothing. "
+                    "Pass a number of batches, as an int."
+                )
+        self.trainer, self.steps = trainer, steps
+
+    def __iter__(self) -> Iterator[int]:
+        steps_left, done = max(self.steps - self.trainer.global_step, 1), 0
+        # Lightning asks for the first item before it has settled the epoch and its accumulation.
+        while done < self._batches(steps_left):
+            yield 0
+            done += 1
+
+    def _batches(self, steps_left: int) -> float:
+        trainer, epochs = self.trainer, self.trainer.max_epochs
+        if isinstance(trainer.limit_train_batches, int):
+            return math.inf  # Lightning ends the epoch itself.
+        if epochs is None or epochs in _NO_LIMIT:
+            epochs = max(_EPOCHS, trainer.min_epochs or 0)
+        whole = trainer.accumulate_grad_batches
+        count = math.ceil(steps_left / max(epochs - trainer.current_epoch, 1)) * whole
+        if isinstance(interval := getattr(trainer, "val_check_interval", None), int):
+            whole = math.lcm(interval, whole)  # Lightning counts it from the start of each epoch.
+        return math.ceil(count / whole) * whole
 
 
 def steps_allowed(trainer: lightning.Trainer) -> int | None:
@@ -48,7 +62,7 @@ def steps_allowed(trainer: lightning.Trainer) -> int | None:
     return int(steps) if 0 < steps < math.inf else None
 
 
-def is_last_step(trainer: lightning.Trainer, step: int, steps: int) -> bool:
+def is_last_step(trainer: lightning.Trainer, step: int, steps: float) -> bool:
     """Whether a run of ``steps`` is over once it has taken ``step`` of them."""
     return step >= steps or 0 <= trainer.max_steps <= step
 

@@ -1,12 +1,37 @@
-"""When a `BindingModule` logs. Measuring its errors can cost as much as dozens of steps."""
+"""What a `BindingModule` logs, and when. Measuring its errors can cost dozens of steps."""
+
+from collections import deque
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar, Timer
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 
 # Lightning adds these by itself, and they do without metrics.
 _UNCONCERNED = (ModelSummary, ProgressBar, Timer)
 _SHARDING = (DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy)
+_RECENT_BATCHES = 50  # Enough to average the noise out, and too few to lag far behind.
+
+
+class Tally:
+    """What the training batches have given since the last update, and in this epoch."""
+
+    def __init__(self) -> None:
+        self.loss: torch.Tensor | None = None
+        self._errors: deque[tuple[torch.Tensor, int]] = deque(maxlen=_RECENT_BATCHES)
+
+    def add_loss(self, loss: torch.Tensor) -> None:
+        """Lightning has already divided it by the number of batches that accumulate."""
+        self.loss = loss.detach() if self.loss is None else self.loss + loss.detach()
+
+    def add_errors(self, errors: torch.Tensor, bundles: int, batch_idx: int) -> None:
+        if batch_idx == 0:
+            self._errors.clear()
+        self._errors.append((errors.detach().float(), bundles))
+
+    def mean_errors(self) -> torch.Tensor:
+        total = torch.stack([errors * bundles for errors, bundles in self._errors]).sum(0)
+        return total / sum(bundles for _, bundles in self._errors)
 
 
 def has_readers(trainer: lightning.Trainer) -> bool:
@@ -32,10 +57,8 @@ def _may_read(callback: lightning.Callback) -> bool:
     return bool(getattr(callback, "monitor", True) or getattr(callback, "filename", None))
 
 
-def errors_are_due(trainer: lightning.Trainer, batch_idx: int) -> bool:
+def errors_are_due(trainer: lightning.Trainer, step: int, batch_idx: int) -> bool:
     """Whether the errors will be read after this update. Lightning would repeat stale ones."""
-    if not has_readers(trainer):
-        return False
     interval = trainer.val_check_batch or 0
     batch = batch_idx if trainer.check_val_every_n_epoch else trainer.fit_loop.total_batch_idx
     schedulers = trainer.lr_scheduler_configs
@@ -44,9 +67,7 @@ def errors_are_due(trainer: lightning.Trainer, batch_idx: int) -> bool:
         or batch_idx + 1 == trainer.num_training_batches
         or (interval and (batch + 1) % interval == 0)
         or (trainer.loggers and trainer._logger_connector.should_update_logs)
-        or any(
-            _saves_errors(each, trainer.global_step + 1) for each in trainer.checkpoint_callbacks
-        )
+        or any(_saves_errors(each, step) for each in trainer.checkpoint_callbacks)
         or any(each.interval == "step" and _names_error(each.monitor) for each in schedulers)
     )
 

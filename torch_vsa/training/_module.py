@@ -1,5 +1,6 @@
 """The Lightning module."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
@@ -17,7 +18,9 @@ from . import _batches, _epochs, _logging, _stored
 from ._data import Pair, Pairs, SampledPairs, round_trip, seeded, seeded_globally
 from ._epochs import Ticks
 from ._grid import grid_errors
-from ._recipe import Optimization, Recipe, Schedule, make_recipe, usual_batches
+from ._recipe import Recipe, Schedule, make_recipe, usual_batches
+
+_LEAST_TUNED_RATE = 1e-5  # The default rates start at 1e-4, for the largest layers.
 
 
 class BindingModule(lightning.LightningModule):
@@ -53,7 +56,9 @@ class BindingModule(lightning.LightningModule):
     """
 
     _loaded: Pair | None = None  # The present batch, if it came from a loader.
+    _schedule: Schedule | None = None
     _is_planned = False
+    _omitted: tuple[str, ...] = ()  # The arguments of a subclass that no checkpoint can hold.
 
     def __init__(
         self,
@@ -85,6 +90,7 @@ class BindingModule(lightning.LightningModule):
         self._given: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "batches": batches}
         self._given |= {"steps": steps, "batch_size": batch_size, "lr": lr}
         self._usual_batches = usual_batches(loss, batch_size, lr, self._data.is_gaussian)
+        self._tally = _logging.Tally()
         self._save_arguments()
         self._plan()
 
@@ -110,9 +116,8 @@ class BindingModule(lightning.LightningModule):
         else:
             a, b = self._loaded or self._draw(batch_idx)
             loss = _batches.checked_scalar("batch_loss", self.batch_loss(a, b))
-        loss = loss + _batches.checked_scalar("penalty", self.penalty())
-        self._log_step(loss)
-        return loss
+            self._note_loaded_errors(batch_idx)
+        return loss + _batches.checked_scalar("penalty", self.penalty())
 
     def sample(self, bundles: int, generator: torch.Generator) -> Pair:
         """Draws values a and keys b, each `(bundles, pairs, dim)`. They are Gaussian by default.
@@ -131,7 +136,9 @@ class BindingModule(lightning.LightningModule):
             a: The values, `(bundles, pairs, dim)`.
             b: Their keys, of the same shape.
         """
-        return self._batch_errors(a, b).sum()
+        errors = self._batch_errors(a, b)
+        self._latest_errors = errors.detach()  # So that logging need not compute them again.
+        return errors.sum()
 
     def penalty(self) -> Tensor | float:
         """A scalar that is added to the loss on any kind of batches. It is zero by default."""
@@ -162,7 +169,7 @@ class BindingModule(lightning.LightningModule):
 
     def train_dataloader(self) -> Iterable[Any]:
         """Only counts steps, and divides the run into epochs."""
-        return _epochs.epoch_of(self._trainer, self.steps) if self._trainer else Ticks()
+        return _epochs.Epochs(self._trainer, self.steps) if self._trainer else Ticks()
 
     def val_dataloader(self) -> Iterable[Any]:
         """An empty loader, without which Lightning would warn about `validation_step`."""
@@ -219,17 +226,25 @@ class BindingModule(lightning.LightningModule):
     # The plan of a run.
 
     def configure_optimizers(self) -> Any:
-        """Adam or SGD, with a scheduler that warms up, cools and anneals to zero."""
+        """Adam or SGD, with a scheduler that warms up, cools and anneals to zero.
+
+        An override gets the optimiser alone. Its rate follows the same schedule, unless the
+        override adds a scheduler of its own.
+        """
         self._plan()
         # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         fused = not (self._trainer and self._trainer.gradient_clip_val)
         optimizer = self._recipe.make_optimizer(self.parameters(), fused)
-        schedule = {"scheduler": Schedule(optimizer, self._recipe), "interval": "step"}
-        return Optimization(optimizer=optimizer, lr_scheduler=schedule)
+        is_wrapped = self._overrides("configure_optimizers")
+        is_active = not (is_wrapped or self._overrides("training_step"))
+        self._schedule = Schedule(optimizer, self._recipe, is_active)
+        schedule = {"scheduler": self._schedule, "interval": "step"}
+        return optimizer if is_wrapped else {"optimizer": optimizer, "lr_scheduler": schedule}
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         """Takes no step past the end of the run, even if `min_epochs` asks for more epochs."""
-        is_known = self._is_planned or isinstance(self.trainer.train_dataloader, Ticks)
+        is_ours = isinstance(self.trainer.train_dataloader, Ticks)
+        is_known = self._is_planned or (is_ours and not self._overrides("training_step"))
         if is_known and self.global_step >= self.steps:
             self.trainer.should_stop = True
             return -1
@@ -270,18 +285,24 @@ class BindingModule(lightning.LightningModule):
         if batch is not None and not isinstance(trainer.train_dataloader, Ticks):
             otherwise = "it only counts steps, and the module draws pairs of its own"
             self._loaded = _batches.loaded_pairs(batch, self.layer, self.pairs, otherwise)
-        if self.global_step == 0 or not self._is_planned:
-            recipe, self._is_planned = self._plan(self._loaded), True
+        if is_new := self.global_step == 0 or not self._is_planned:
+            self._plan(self._loaded)
             self._check_trainer()
-            for config in trainer.lr_scheduler_configs:
-                if isinstance(config.scheduler, Schedule):
-                    config.scheduler.follow(recipe, self.global_step)
+            self._is_planned = True
+        if (schedule := self._schedule) and schedule.optimizer in trainer.optimizers:
+            in_use = [config.scheduler for config in trainer.lr_scheduler_configs]
+            is_stepped = bool(in_use) and self.automatic_optimization  # By Lightning.
+            if (schedule in in_use or not in_use) and (is_new or not is_stepped):
+                schedule.follow(self._recipe, self.global_step)
         is_update = (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
         if is_update and self._is_last_step(self.global_step + 1):
             trainer.should_stop = True
 
     def _is_last_step(self, step: int) -> bool:
-        return _epochs.is_last_step(self.trainer, step, self.steps)
+        """A subclass with a `training_step` of its own has no plan, and ends with the trainer."""
+        return _epochs.is_last_step(
+            self.trainer, step, self.steps if self._is_planned else math.inf
+        )
 
     def _check_trainer(self) -> None:
         _epochs.check_min_steps(self.trainer, self.steps)
@@ -290,6 +311,12 @@ class BindingModule(lightning.LightningModule):
             raise ValueError(
                 "The size of a drawn batch decides whether blocks form, so it is not tuned to the "
                 "memory. Give the module batch_size= instead."
+            )
+        if self._is_tuned("lr") and self._recipe.lr < _LEAST_TUNED_RATE:
+            warnings.warn(
+                f"The tuned rate of {self._recipe.lr:.1e} will hardly move the layer. Search again "
+                "with lr_find(module, min_lr=1e-4), since noise decides at lower rates.",
+                stacklevel=2,
             )
 
     # Logging.
@@ -302,30 +329,45 @@ class BindingModule(lightning.LightningModule):
                     self.layer._options() | _stored.plain_arguments(self.hparams)
                 )
 
+    def on_before_backward(self, loss: Tensor) -> None:
+        """Notes the loss. Logging it in `training_step` would clash with a subclass that does."""
+        self._tally.add_loss(loss)
+
     def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **options: Any) -> None:
-        """Logs the errors right after the update, before a callback can save the new weights."""
+        """Logs right after the update, before a callback can save the new weights."""
         super().optimizer_step(epoch, batch_idx, *args, **options)
-        is_last = self._is_last_step(self.global_step + 1) and not self.trainer.barebones
-        if is_last or _logging.errors_are_due(self.trainer, batch_idx):
+        self._log_update(self.global_step + 1, batch_idx)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Logs a manual update, and the errors where a callback such as a timer ends the run."""
+        if not self.automatic_optimization:
+            self._log_update(self.global_step, batch_idx)
+        elif self.trainer.should_stop and not self._is_last_step(self.global_step):
             self._log_errors()
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        """Logs the errors of the step at which a callback, such as a timer, ends the run early."""
-        is_early = self.trainer.should_stop and not self._is_last_step(self.global_step)
-        if is_early and not self.trainer.barebones:
-            self._log_errors()
+    def _log_update(self, step: int, batch_idx: int) -> None:
+        loss, self._tally.loss = self._tally.loss, None
+        is_last = self._is_last_step(step) and not self.trainer.barebones
+        if is_last or _logging.has_readers(self.trainer):
+            if loss is not None:
+                self.log("loss", loss, prog_bar=True, sync_dist=True)
+            self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"])
+            if is_last or _logging.errors_are_due(self.trainer, step, batch_idx):
+                self._log_errors()
 
-    def _log_step(self, loss: Tensor) -> None:
-        trainer = self.trainer
-        if (trainer.should_stop and not trainer.barebones) or _logging.has_readers(trainer):
-            self.log("loss", loss, prog_bar=True, sync_dist=True)
-            self.log("lr", trainer.optimizers[0].param_groups[0]["lr"])
+    def _log_errors(self) -> None:
+        if not self.trainer.barebones:
+            error_a, error_b = self._tally.mean_errors() if self._loaded else self.errors()
+            self.log_dict({"error_a": error_a, "error_b": error_b}, prog_bar=True, sync_dist=True)
 
     @torch.no_grad()
-    def _log_errors(self) -> None:
-        with seeded_globally(self.device, enabled=not self.layer._follows_tensors()):
-            error_a, error_b = self._batch_errors(*self._loaded) if self._loaded else self.errors()
-        self.log_dict({"error_a": error_a, "error_b": error_b}, prog_bar=True, sync_dist=True)
+    def _note_loaded_errors(self, batch_idx: int) -> None:
+        if not self._loaded or self.trainer.barebones:
+            return
+        if self._overrides("batch_loss"):
+            with seeded_globally(self.device, enabled=not self.layer._follows_tensors()):
+                self._latest_errors = self._batch_errors(*self._loaded)
+        self._tally.add_errors(self._latest_errors, len(self._loaded[0]), batch_idx)
 
     # Checkpoints and pickles.
 
@@ -340,12 +382,16 @@ class BindingModule(lightning.LightningModule):
                 layer of your own class, or a pruned one, must be passed as `layer`.
         """
         contents = _stored.read(checkpoint_path, options.get("weights_only") is not False)
-        options |= _stored.missing_arguments(contents, options)
-        return super().load_from_checkpoint(checkpoint_path, *args, **options)
+        found = _stored.missing_arguments(cls, contents, options)
+        module = super().load_from_checkpoint(checkpoint_path, *args, **options | found)
+        if "pairs" not in options:  # It may have been assigned after the module was made.
+            module.pairs = _stored.stored_pairs(contents) or module.pairs
+            module._plan()
+        return module
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Notes the kind of batches, and what `load_from_checkpoint` needs."""
-        checkpoint.update(_stored.entries(self.layer, self.pairs, self._recipe.batches))
+        _stored.add_entries(checkpoint, self, self._recipe.batches, self._omitted)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Takes the checkpoint's kind of batches, with their own length of run and rate."""
@@ -369,16 +415,17 @@ class BindingModule(lightning.LightningModule):
             # Lightning ends by copying them, which fails for some that are dropped below.
             self.save_hyperparameters(ignore=("layer", "data"), logger=False)
         plain = _stored.plain_arguments(self.hparams)
+        others = {name: value for name, value in self.hparams.items() if name not in plain}
+        self._omitted = _stored.not_defaults(type(self), others)
         if plain.get("batch_size", 0) is None:  # Lightning's tuner would fail on it unexplained.
-            del plain["batch_size"]
-        others = [name for name in self.hparams if name not in plain]
+            others["batch_size"] = plain.pop("batch_size")
         self.hparams.clear()
         self.save_hyperparameters(ignore=["layer", "data", *others], logger=False)
         self.hparams.update(plain)
         self._untuned = {name: self.hparams.get(name) for name in ("lr", "batch_size")}
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_loaded": None}
+        return super().__getstate__() | {"_loaded": None, "_schedule": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -387,6 +434,7 @@ class BindingModule(lightning.LightningModule):
             self._given = given | {"batches": None} if given else dict(vars(recipe))
             self._given.setdefault("batches", recipe.batches)
             self._data, self._usual_batches = vars(self).pop("_source"), recipe.batches
+            self._tally = _logging.Tally()
             self.hparams.update(self._given, pairs=self.pairs, seed=self.seed)
             self._untuned = {name: self._given[name] for name in ("lr", "batch_size")}
             self._plan()

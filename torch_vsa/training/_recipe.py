@@ -59,38 +59,29 @@ class Recipe:
 
 
 class Schedule(torch.optim.lr_scheduler.LRScheduler):
-    """Gives the first group of parameters the recipe's rate. Further groups keep their own."""
+    """Gives the first group of parameters the recipe's rate. Further groups keep their own.
 
-    def __init__(self, optimizer: torch.optim.Optimizer, recipe: Recipe) -> None:
-        self.recipe = recipe
+    One that is not active leaves all rates alone, until it is told to `follow`.
+    """
+
+    def __init__(self, optimizer: torch.optim.Optimizer, recipe: Recipe, is_active: bool) -> None:
+        self.recipe, self.is_active = recipe, is_active
         super().__init__(optimizer)
 
     def get_lr(self) -> list[Any]:
-        others = [group["lr"] for group in self.optimizer.param_groups[1:]]
-        return [self.recipe.rate(self.last_epoch), *others]
+        first, *others = (group["lr"] for group in self.optimizer.param_groups)
+        return [self.recipe.rate(self.last_epoch) if self.is_active else first, *others]
 
     def follow(self, recipe: Recipe, step: int) -> None:
         """Continues from ``step``. A checkpoint may hold another recipe's rate, or no schedule."""
         group = self.optimizer.param_groups[0]
         if recipe.batches != self.recipe.batches and "betas" in group:
             group["betas"] = _ADAM_BETAS[recipe.batches]
-        self.recipe, self.last_epoch = recipe, step
+        self.recipe, self.last_epoch, self.is_active = recipe, step, True
         group["lr"] = recipe.rate(step)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in super().state_dict().items() if name != "recipe"}
-
-
-class Optimization(dict[str, Any]):
-    """Lightning's dict of an optimiser and its scheduler, which also acts as that optimiser.
-
-    A subclass that was written for an earlier release expects a bare optimiser from `super()`.
-    """
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "step":  # With this too, Lightning would take it for a bare optimiser.
-            raise AttributeError(name)
-        return getattr(self.get("optimizer"), name)
+        return {"last_epoch": self.last_epoch}
 
 
 def shrink_start(layer: StoredBind, pairs: int) -> None:

@@ -4,6 +4,7 @@ Since version 3 it holds the module's plain arguments, where Lightning keeps the
 ``"torch_vsa_module"``. The checkpoint of a whole run has its settings too, in every version.
 """
 
+import inspect
 import pickle
 import warnings
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ import torch
 
 from .._io._archives import check_version
 from ..layers._learnable import LearnableQuadraticBind
-from ._data import load_pairs
+from ._data import Pairs, load_pairs
 
 VERSION = 3
 BATCHES = "torch_vsa_batches"  # Version 1 lacks this entry, and trained on bundles.
@@ -48,9 +49,21 @@ def _is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
-def entries(layer: LearnableQuadraticBind, pairs: int, batches: str) -> Contents:
-    module = {"version": VERSION, "pairs": pairs, "layer": type(layer).__name__}
-    return {BATCHES: batches, _MODULE: module}
+def not_defaults(cls: type, arguments: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names of the arguments that the constructor would not supply by itself."""
+    defaults = {name: x.default for name, x in inspect.signature(cls).parameters.items()}
+    return tuple(name for name, value in arguments.items() if value is not defaults.get(name))
+
+
+def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[str, ...]) -> None:
+    # A subclass's own save_hyperparameters() takes these in too, which would pickle them.
+    arguments = contents.get("hyper_parameters", {})
+    for name, kind in (("layer", LearnableQuadraticBind), ("data", Pairs)):
+        if type(arguments.get(name)) is kind:
+            del arguments[name]
+    names = {"class": type(module).__name__, "layer": type(module.layer).__name__}
+    contents[_MODULE] = {"version": VERSION, "pairs": module.pairs, "omitted": omitted, **names}
+    contents[BATCHES] = batches
 
 
 def run_settings(contents: Contents) -> dict[str, Any]:
@@ -86,7 +99,7 @@ def read(source: Any, weights_only: bool) -> Contents:
     return contents
 
 
-def missing_arguments(contents: Contents, given: Mapping[str, Any]) -> dict[str, Any]:
+def missing_arguments(cls: type, contents: Contents, given: Mapping[str, Any]) -> dict[str, Any]:
     """What the constructor needs beside ``given`` and the arguments that Lightning stored."""
     if not isinstance(contents, dict) or "pytorch-lightning_version" not in contents:
         raise ValueError(
@@ -97,15 +110,31 @@ def missing_arguments(contents: Contents, given: Mapping[str, Any]) -> dict[str,
     known = {*contents.get("hyper_parameters", ()), *given}
     if stored_pairs(contents) is None and "pairs" not in known:
         cause = "This checkpoint is from a release that did not store the module's arguments."
-        if "layer" not in given:
+        if "layer" not in known:
             raise ValueError(f"{cause} Pass pairs=, and any others that it was trained with.")
         warnings.warn(f"{cause} Pass pairs= if it was not trained with the default.", stacklevel=3)
+    _check_subclass(cls, contents.get(_MODULE, {}), known)
     if "torch_vsa" in contents:
         settings = run_settings(contents)
         found = {name: settings[key] for name, key in ARGUMENTS.items() if name not in known}
         if settings["data.kind"] == "vectors" and "data" not in known:
             found["data"] = _vectors(settings, contents["torch_vsa"]["checksums"])
-    return found if "layer" in given else found | {"layer": _empty_layer(contents)}
+    return found if "layer" in known else found | {"layer": _empty_layer(contents)}
+
+
+def _check_subclass(cls: type, entry: Contents, known: set[str]) -> None:
+    """Its defaults, or another class's hooks, would silently ask another question."""
+    name = entry.get("class", cls.__name__)
+    if name not in (each.__name__ for each in cls.__mro__):
+        warnings.warn(
+            f"The checkpoint was written by {name}, but {cls.__name__} trains and measures with "
+            f"its own hooks. To continue that run, call {name}.load_from_checkpoint.",
+            stacklevel=4,
+        )
+    elif missing := [f"{each}=" for each in entry.get("omitted", ()) if each not in known]:
+        raise ValueError(
+            f"{name} was given arguments that a checkpoint cannot hold. Pass {', '.join(missing)}."
+        )
 
 
 def _vectors(settings: dict[str, Any], checksums: list[int | None]) -> Any:

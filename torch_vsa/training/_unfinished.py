@@ -56,7 +56,9 @@ def resuming_arguments(directory: Path, flags: argparse.Namespace) -> str:
     """What finishes a sweep that was started with these flags."""
     given = {name.replace("_", "-"): getattr(flags, name) for name in _CONFIG_FLAGS}
     again = [f"--{name}={value}" for name, value in given.items() if value]
-    code = [x for x in flags.overrides if key_of(x) == "module" or "_target_" in x]
+    code = [
+        x for x in flags.overrides if key_of(x) in ("module", "trainer.logger") or "_target_" in x
+    ]
     launcher = [
         x for x in flags.overrides if key_of(x).replace("/", ".").startswith("hydra.launch")
     ]

@@ -136,7 +136,9 @@ def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | N
         result = train(cfg, directory)
     except KeyboardInterrupt:
         if swept is None and (directory / _checkpoints.NAME).exists():
-            _say_interrupted(resuming_arguments(directory, cfg.get("module")))
+            loggers = [x for x in sys.argv[1:] if _config.key_of(x).startswith("trainer.logger")]
+            arguments = resuming_arguments(directory, cfg.get("module"))
+            _say_interrupted(f"{arguments} {shlex.join(loggers)}".strip())
         elif swept is None:
             print("Interrupted before this run wrote a checkpoint.", file=sys.stderr)
         raise

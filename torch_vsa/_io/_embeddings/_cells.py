@@ -24,7 +24,7 @@ NAME_HEADINGS = {
     "word",
     "unnamed: 0",
 }
-_TOO_MANY_TO_RISE_BY_CHANCE = 10  # Ten distinct numbers are in order once in 3.6 million times.
+_TOO_MANY_FOR_CHANCE = 10  # Fewer numbers may well be distinct, or in order, without being names.
 _NUMBER = re.compile(
     r"[-+\u2212]?((\d++[.,]?\d*|[.,]\d+)(e[-+\u2212]?\d+)?|nan|inf|infinity)", re.A | re.I
 )
@@ -49,27 +49,30 @@ def is_fraction(field: str) -> bool:
     return is_number(field) and not field.strip().lstrip("-+\u2212").isalnum()
 
 
-def is_coordinate(column: Sequence[str], heading: str | None, whole_numbers: bool) -> bool:
+def is_coordinate(column: Sequence[str], header: Sequence[str], whole_numbers: bool) -> bool:
     """Whether a first column belongs to the vectors, in a table that need not have names.
 
     Whole numbers are names if their heading says so, if they count the rows, or if they are
-    distinct and the other columns hold fractions. ``whole_numbers`` says that those hold none.
+    distinct and unlike the other columns. ``whole_numbers`` says that those hold no fractions.
     """
     cells = [cell for cell in column if is_number(cell)]
     if 2 * len(cells) <= len(column):  # A few damaged cells must give an error, not make names.
         return False
     if any(map(is_fraction, cells)):
         return True
-    if heading is not None:
-        heading = heading.strip().lower()
-        if heading.removesuffix("s") in NAME_HEADINGS or heading.endswith(("_id", " id")):
-            return False
+    heads = [heading.strip().lower() for heading in header]
+    if heads and (heads[0].removesuffix("s") in NAME_HEADINGS or heads[0].endswith(("_id", " id"))):
+        return False
     numbers = [float(cell.replace("\u2212", "-")) for cell in cells]
-    if len(set(numbers)) < len(numbers):
+    if len(numbers) > 2 and all(b == a + 1 for a, b in pairwise(numbers)):
+        return False
+    if len(set(numbers)) < len(numbers) or len(numbers) < _TOO_MANY_FOR_CHANCE:
         return True
-    counts_rows = len(numbers) > 2 and all(b == a + 1 for a, b in pairwise(numbers))
-    rises = len(numbers) >= _TOO_MANY_TO_RISE_BY_CHANCE and numbers == sorted(numbers)
-    return whole_numbers and not (counts_rows or rises)
+    stems = [heading.rstrip("0123456789") for heading in heads]
+    is_headed_apart = len(stems) > 2 and len(set(stems[1:])) == 1 != len(
+        set(stems)
+    )  # trial, n1, n2
+    return whole_numbers and numbers != sorted(numbers) and not is_headed_apart
 
 
 def trimmed(line: str, separator: str) -> str:

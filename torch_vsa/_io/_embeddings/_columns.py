@@ -267,9 +267,8 @@ class _Table:
     def _starts_with_coordinate(self, vector: list[int]) -> bool:
         if self._has_fractions([0]) or _numbered(self.header[:2]):
             return True
-        first, heading = [row[0] for row in self.body], next(iter(self.header), None)
-        are_whole = not self._has_fractions(vector)
-        return not self.options.needs_names and _cells.is_coordinate(first, heading, are_whole)
+        first, are_whole = [row[0] for row in self.body], not self._has_fractions(vector)
+        return not self.options.needs_names and _cells.is_coordinate(first, self.header, are_whole)
 
     def _by_headings(self, vector: list[int], is_plain: bool) -> tuple[list[int], list[int], bool]:
         """The vector's columns, those in doubt, and whether the table is still plain."""

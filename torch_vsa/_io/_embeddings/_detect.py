@@ -57,8 +57,7 @@ def detect(sample: Sequence[Line], rows: Rows) -> tuple[Layout, int]:
     named = stated or not (all(map(is_number, names)) and any(map(is_fraction, names)))
     if named and not stated and not rows.options.needs_names:
         header = table[start - 1] if start else []
-        heading = header[0] if len(header) == dim + 1 else None
-        named = not is_coordinate(names, heading, whole_numbers)
+        named = not is_coordinate(names, header if len(header) == dim + 1 else [], whole_numbers)
     if not named and rows.options.needs_names:
         raise ValueError(
             f"{rows.path} has numbers in its first column, where the names belong. Give the matrix "
@@ -102,9 +101,9 @@ def _is_title(fields: Sequence[str], dim: int, whole_numbers: bool) -> bool:
 
 
 def _heads_bare_matrix(fields: Sequence[str], rows: Rows) -> bool:
-    """pandas writes 0, 1, 2 and so on above a matrix, also when it leaves out the index."""
-    counted = [str(n) for n in range(max(3, len(fields)))]
-    return not rows.options.needs_names and [field.strip() for field in fields] == counted
+    """pandas heads a matrix with 0, 1, 2 and so on, and others with 1, 2, 3."""
+    counted, heads = [str(n) for n in range(len(fields) + 1)], [field.strip() for field in fields]
+    return not rows.options.needs_names and len(heads) > 2 and heads in (counted[:-1], counted[1:])
 
 
 def _is_numbered_header(

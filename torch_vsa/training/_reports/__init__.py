@@ -29,6 +29,15 @@ _ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
 # Runs that reach the octonion's error end below 0.06 and 2%. A random block of 8 is at 0.9.
 _MOST_DISTANCE, _MOST_OFF_BLOCK = 0.1, 0.03
 
+_CAVEATS = {
+    "configure_optimizers": "The module makes its own optimiser, which may ignore the settings "
+    "optimizer and optimizer.lr.",
+    "training_step": "The module has its own training_step. Unless that calls super(), the rate "
+    "stays at optimizer.lr.",
+    "train_dataloader": "The module has its own loader, which may ignore the settings batches and "
+    "batch_size. The errors are measured on the pairs of sample, and not on the loader's.",
+}
+
 
 def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
     settings, directory = state.settings, state.directory
@@ -38,7 +47,7 @@ def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) 
     step, *last_errors = state.history[-1]
     error_a, error_b = expected_errors(layer, settings["L"]) if is_usual else last_errors
     analysed, structure = _analysis(layer)
-    names = structure and _block_names(structure)
+    names, caveats = structure and _block_names(structure), _caveats(state)
 
     def write_result(rivals: Errors) -> dict[str, Any]:
         means = {name: sum(sides) / 2 for name, sides in rivals.items()}
@@ -56,6 +65,7 @@ def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) 
             "bound_sizes": structure and structure.bound_sizes,
             "block_names": names,
             "planned_steps": settings["steps"],
+            "caveats": caveats,
         }
         found |= {key: x for key, x in as_reported(settings, state.cfg).items() if key not in found}
         text = json.dumps(found, indent=2, default=str)
@@ -80,8 +90,8 @@ def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) 
         _print_table(title, {"learned": (error_a, error_b)} | rivals)
         if structure and names:
             _print_blocks(structure, names, "" if analysed is layer else " in the first group")
-        if advice := _advice(state, result):
-            print(advice)
+        for line in filter(None, [*caveats, _advice(state, result)]):
+            print(line)
         print(f"Results: {directory}")
     return result
 
@@ -117,6 +127,16 @@ def _is_on_plateau(layer: StoredBind, error: float, rivals: Errors) -> bool | No
         return None
     goal = max(rivals["octonion"])
     return error - goal > _PLATEAU_SHARE * (1 - goal)
+
+
+def _caveats(state: "RunState") -> list[str]:
+    """Where a subclass may have made the settings or the table mean something else."""
+    if (module := state.module) is None:
+        return []
+    found = [text for hook, text in _CAVEATS.items() if module._overrides(hook)]
+    if not module.layer._follows_tensors():
+        found.append("The module's layer changes its products, and the baselines do not.")
+    return found
 
 
 def _advice(state: "RunState", result: dict[str, Any]) -> str | None:

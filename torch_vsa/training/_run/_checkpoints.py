@@ -22,7 +22,7 @@ NAME = "last.ckpt"
 # These decide what the stored tensors mean, and what a result may say about them.
 _FIXED = (
     *("N", "N_c", "L", "seed", "method", "loss", "batches", "tied", "block"),
-    *("optimizer.name", "data.kind", "data.holdout", "init"),
+    *("optimizer.name", "data.kind", "data.holdout", "data.keys_holdout", "init"),
 )
 
 History = list[list[float]]  # Rows of step, error_a, error_b.

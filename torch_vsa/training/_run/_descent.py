@@ -53,9 +53,15 @@ def build_module(settings: Settings, layer: LearnableQuadraticBind, data: Pairs)
     for key, value in (found | {"seed": module.seed}).items():
         if value != settings[key]:
             raise ValueError(f"{name} has {key}={value}, but the run has {key}={settings[key]}.")
+    if settings["init"] and module.layer is not layer and not _are_equal(module.layer, layer):
+        raise ValueError(f"{name} replaces the layer, and with it init. Copy the layer's weights.")
     if module._data is not data and not data.is_gaussian:
         raise ValueError(f"{name} drops the vectors. Pass its argument data on to super().")
     return module
+
+
+def _are_equal(one: LearnableQuadraticBind, other: LearnableQuadraticBind) -> bool:
+    return all(map(torch.equal, one._block_tensors(), other._block_tensors()))
 
 
 def _imported(name: str) -> type[BindingModule]:
