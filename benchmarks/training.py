@@ -71,13 +71,13 @@ def _logging_row(bench: Bench, dim: int, steps: int) -> list[object]:
             partial(fit, barebones=True),
             partial(quiet, logger=False),
             lambda: quiet(logger=CSVLogger(directory)),
-            rounds=5,
+            rounds=3,
         )
     return [dim, duration(bare), *(f"{seconds / bare:.2f}" for seconds in others)]
 
 
 def _print_logging(bench: Bench) -> None:
-    rows = [(8, 5)] if bench.quick else [(16, 500), (48, 500), (96, 200)]
+    rows = [(8, 5)] if bench.quick else [(16, 500), (48, 300), (96, 150)]
     header = ["N", "barebones", "no logger, over that", "CSVLogger, over that"]
     print_table(header, (_logging_row(bench, *row) for row in rows))
 

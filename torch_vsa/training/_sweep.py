@@ -92,7 +92,9 @@ def summarise(directory: Path, runs: list[Path]) -> list[Row]:
 
 def _shortened(override: str) -> str:
     """A search draws its values with 17 digits."""
-    return re.sub(r"(?<==)\d+\.\d{6,}(e-\d+)?$", lambda m: f"{float(m[0]):.3g}", override)[-24:]
+    text = re.sub(r"(?<==)\d+\.\d{6,}(e-\d+)?$", lambda m: f"{float(m[0]):.3g}", override)
+    text = text.removeprefix("+module_args.")
+    return text if len(text) <= 24 else f"...{text[-21:]}"
 
 
 def plot_summary(rows: list[Row], path: Path) -> None:

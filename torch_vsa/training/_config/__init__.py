@@ -109,9 +109,12 @@ def with_typed_keys(cfg: DictConfig, overrides: Iterable[str]) -> DictConfig:
     return cfg
 
 
-def chosen_keys(cfg: DictConfig) -> set[str]:
-    """The keys that the user set, even if to the default value."""
-    values = flat_values(cfg, resolve=False)
-    changed = {key for key, value in values.items() if value not in (None, _defaults().get(key))}
+def typed_keys(cfg: DictConfig) -> set[str]:
     typed = OmegaConf.get_cache(cfg).get("torch_vsa", {}).get("typed", [])
-    return changed | (values.keys() & typed)
+    return flat_values(cfg, resolve=False).keys() & typed
+
+
+def changed_keys(cfg: DictConfig) -> set[str]:
+    """The keys that differ from their defaults, as a preset or an assignment may have left them."""
+    values = flat_values(cfg, resolve=False)
+    return {key for key, value in values.items() if value not in (None, _defaults().get(key))}

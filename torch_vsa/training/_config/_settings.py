@@ -53,7 +53,7 @@ def checked(settings: Settings, chosen: set[str], data_dim: int | None) -> Setti
     solves = _checks.choice("method", settings["method"], ("sgd", "fixed_point")) == "fixed_point"
     if not isinstance(settings["tied"], bool):
         raise TypeError(f"tied must be true or false, but got {settings['tied']!r}.")
-    if not solves and "solver" in chosen and "method" not in chosen:
+    if not solves and (solver != "fast" or "solver" in chosen) and "method" not in chosen:
         raise ValueError(
             f"solver={solver} has no effect on gradient descent, which is the default method. "
             f"Did you mean method=fixed_point solver={solver}?"

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ..._io._files import PathLike, atomic_write
 from ...layers._quadratic import StoredBind
 from ...layers._saving import save
-from .._config import absolute_path, chosen_keys, flat_values
+from .._config import absolute_path, changed_keys, flat_values, typed_keys
 from .._config._keys import check_keys
 from .._config._quoting import PATH_KEYS
 from .._config._settings import (
@@ -126,8 +126,10 @@ def _prepare(
 
 def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | None]:
     """The settings, the keys that the user chose, and the checkpoint that gave the others."""
-    settings, chosen, checkpoint = flat_values(cfg), chosen_keys(cfg), None
+    settings, chosen, checkpoint = flat_values(cfg), typed_keys(cfg), None
     check_keys(settings)
+    if settings["resume"] is not None or settings["init"] is not None:
+        chosen |= changed_keys(cfg)  # Only now, since composing the defaults takes a while.
     for key in PATH_KEYS:
         if settings.get(key) is not None:
             settings[key] = absolute_path(settings[key])
