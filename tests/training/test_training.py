@@ -104,6 +104,7 @@ def test_the_random_baseline_is_the_mean_over_draws():
         ("batches=grid loss=exact", "Leave out batches"),
         ("batch_size=100000000000", "GiB"),
         ("seed=-1", "seed must be at least 0"),
+        ("checkpoint_every=0", "checkpoint_every must be at least 1"),
         ("steps=0", "steps must be at least 1"),
         ("optimizer.lr=fast", "optimizer.lr must be a number"),
         ("+optimizer.momentum=0.9", "not a setting"),

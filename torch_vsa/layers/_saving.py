@@ -23,6 +23,7 @@ from ._vtb import VTBBind
 
 FORMAT = "torch_vsa.layer"
 VERSION = 1
+TENSOR_NAMES = {"P", "Q", "R", "last_block"}  # All that a layer file may hold.
 
 _CLASSES: dict[str, type[Binding]] = {
     cls.__name__: cls
@@ -67,7 +68,7 @@ def save(layer: Binding, path: PathLike) -> None:
     state = {key: tensor.detach() for key, tensor in layer.state_dict().items()}
     if any(tensor.is_meta for tensor in state.values()):
         raise ValueError("A layer on the meta device has no values to save. Load weights first.")
-    if not set(state) <= {"P", "Q", "R", "last_block"}:
+    if not set(state) <= TENSOR_NAMES:
         raise ValueError(
             f"The layer holds {', '.join(state)}, where a layer file holds only P, Q and R. "
             "Save its state_dict(), or save QuadraticBind(*layer.tensors())."

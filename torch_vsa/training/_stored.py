@@ -34,6 +34,9 @@ ARGUMENTS = {
     "seed": "seed",
 }
 
+# The settings that earlier versions lack, with what those versions did.
+LATER_SETTINGS = {"batches": "bundles", "init": None, "module": None}
+
 Contents = dict[str, Any]
 
 
@@ -69,7 +72,7 @@ def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[st
 def run_settings(contents: Contents) -> dict[str, Any]:
     """The settings of a run's checkpoint, with what earlier versions did where they lack one."""
     stored = contents["torch_vsa"]["settings"]
-    implied = {"batches": "bundles", "init": None, "module": None}
+    implied = dict(LATER_SETTINGS)
     if "data.holdout" in stored:
         implied["data.keys_holdout"] = stored["data.holdout"]
     return implied | stored

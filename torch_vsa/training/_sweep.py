@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from .._io._files import write_text
 from ._config import flat_values
+from ._config._keys import MODULE_ARGS
 from ._config._settings import as_reported
 
 STATUS = "status.json"
@@ -93,7 +94,7 @@ def summarise(directory: Path, runs: list[Path]) -> list[Row]:
 def _shortened(override: str) -> str:
     """A search draws its values with 17 digits."""
     text = re.sub(r"(?<==)\d+\.\d{6,}(e-\d+)?$", lambda m: f"{float(m[0]):.3g}", override)
-    text = text.removeprefix("+module_args.")
+    text = text.removeprefix(f"+{MODULE_ARGS}")
     return text if len(text) <= 24 else f"...{text[-21:]}"
 
 

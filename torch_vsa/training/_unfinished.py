@@ -34,11 +34,7 @@ _NAMES_CODE = (
 class Run:
     directory: Path
     swept: list[str]  # Its overrides in the original sweep.
-    composed: DictConfig
-    overrides: list[str]  # Those that gave `composed`.
-
-    def config(self) -> DictConfig:
-        return _config.with_typed_keys(self.composed, self.overrides)
+    cfg: DictConfig
 
 
 @dataclass(frozen=True)
@@ -130,8 +126,10 @@ def _planned_runs(
     directory: Path, started: list[Path], flags: argparse.Namespace
 ) -> tuple[list[list[str]], str]:
     """Each run's overrides, and the directory that their paths are relative to."""
-    stored = _read_yaml(directory / "multirun.yaml") if _has_plan(directory) else None
-    if stored is None:  # A search picks its runs as it goes, so only those that began are known.
+    path = directory / "multirun.yaml"
+    stored = _read_yaml(path) if path.exists() else None
+    if stored is None or "BasicSweeper" not in stored["hydra"]["sweeper"]["_target_"]:
+        # A search picks its runs as it goes, so only those that began are known.
         if not started:
             raise RunError(f"No run of {directory} has begun. Start the sweep again.")
         context = _read_yaml(started[0] / ".hydra" / "hydra.yaml")["hydra"]
@@ -149,11 +147,6 @@ def _planned_runs(
             "Pass the flags that it had, such as --config-dir or --config-name."
         )
     return BasicSweeper.split_arguments(overrides, None)[0], context["runtime"]["cwd"]
-
-
-def _has_plan(directory: Path) -> bool:
-    path = directory / "multirun.yaml"
-    return path.exists() and "BasicSweeper" in _read_yaml(path)["hydra"]["sweeper"]["_target_"]
 
 
 def _read_yaml(path: Path) -> Any:
@@ -185,7 +178,7 @@ def _resumed_run(
         cfg.resume = str(directory)
     _check_module_is_typed(cfg, typed)
     _check_objects_are_typed(cfg, kept, changes, flags)
-    return Run(directory, swept, cfg, [*kept, *changes])
+    return Run(directory, swept, _config.with_typed_keys(cfg, [*kept, *changes]))
 
 
 def _check_module_is_typed(cfg: DictConfig, typed: list[str]) -> None:

@@ -84,11 +84,11 @@ def _finish(sweep: _unfinished.Sweep, typed: list[str]) -> None:
         return
     for run in left:
         run.directory.mkdir(exist_ok=True)
-        _sweep.write_status(run.directory, run.config(), run.swept, "unfinished")
+        _sweep.write_status(run.directory, run.cfg, run.swept, "unfinished")
 
     def job(cfg: DictConfig) -> float | None:
         run = left[cfg.run]
-        return _run(run.config(), run.directory, run.swept)
+        return _run(run.cfg, run.directory, run.swept)
 
     logs = sweep.directory / ".resumed" / time.strftime("%Y%m%d-%H%M%S")  # For the launcher.
     places = (

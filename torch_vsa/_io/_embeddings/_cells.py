@@ -69,9 +69,8 @@ def is_coordinate(column: Sequence[str], header: Sequence[str], whole_numbers: b
     if len(set(numbers)) < len(numbers) or len(numbers) < _TOO_MANY_FOR_CHANCE:
         return True
     stems = [heading.rstrip("0123456789") for heading in heads]
-    is_headed_apart = len(stems) > 2 and len(set(stems[1:])) == 1 != len(
-        set(stems)
-    )  # trial, n1, n2
+    # As in trial, n1, n2.
+    is_headed_apart = len(stems) > 2 and len(set(stems[1:])) == 1 and stems[0] != stems[1]
     return whole_numbers and numbers != sorted(numbers) and not is_headed_apart
 
 

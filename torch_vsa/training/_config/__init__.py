@@ -87,6 +87,13 @@ def flat_values(cfg: DictConfig, *, resolve: bool = True) -> dict[str, Any]:
     return values
 
 
+def trainer_options(cfg: DictConfig) -> dict[str, Any]:
+    """All of them, under dotted keys. Unlike `flat_values`, these may name code."""
+    options = OmegaConf.to_container(cfg.trainer)
+    assert isinstance(options, dict)
+    return {f"trainer.{key!s}": value for key, value in options.items()}
+
+
 @cache
 def _defaults() -> dict[str, Any]:
     with_vectors = flat_values(config("data=vectors"), resolve=False)
@@ -110,8 +117,7 @@ def with_typed_keys(cfg: DictConfig, overrides: Iterable[str]) -> DictConfig:
 
 
 def typed_keys(cfg: DictConfig) -> set[str]:
-    typed = OmegaConf.get_cache(cfg).get("torch_vsa", {}).get("typed", [])
-    return flat_values(cfg, resolve=False).keys() & typed
+    return set(OmegaConf.get_cache(cfg).get("torch_vsa", {}).get("typed", []))
 
 
 def changed_keys(cfg: DictConfig) -> set[str]:

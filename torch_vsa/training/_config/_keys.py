@@ -6,6 +6,7 @@ import re
 import shlex
 from typing import Any
 
+from .._stored import LATER_SETTINGS
 from . import TRAINER_KEYS
 from ._quoting import PATH_KEYS
 
@@ -17,7 +18,6 @@ KEYS = {
     *("data.keys", "data.keys_name", "data.keys_holdout"),
     *(f"trainer.{key}" for key in TRAINER_KEYS),
 }
-_LATER_KEYS = ("batches", "init", "module")  # A config that an earlier release stored lacks them.
 _OTHER_NAMES = {
     **{"dim": "N", "pairs": "L", "bound_dim": "N_c", "nc": "N_c", "learning_rate": "optimizer.lr"},
     **dict.fromkeys(("max_steps", "epochs", "iterations"), "steps"),
@@ -30,7 +30,7 @@ _DEVICE_KEY = re.compile(r"(trainer\.)?(device|gpus?|cuda)|devices", re.IGNORECA
 
 def check_keys(settings: dict[str, Any]) -> None:
     """Hydra lets ``+key=value`` add any key, and one that nothing reads would go unnoticed."""
-    for key in _LATER_KEYS:
+    for key in LATER_SETTINGS:  # A config that an earlier release stored lacks them too.
         settings.setdefault(key, None)
     for key, value in sorted(settings.items()):
         if key not in KEYS and not key.startswith(MODULE_ARGS):

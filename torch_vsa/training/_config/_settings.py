@@ -7,12 +7,13 @@ import re
 from fractions import Fraction
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from ..._utils import _checks
 from ...layers._learnable import LearnableQuadraticBind
 from ...solver._fixed_point import check_size
 from .._recipe import Recipe, check_memory, make_recipe, usual_batches
+from . import trainer_options
 from ._keys import MODULE_ARGS
 
 Settings = dict[str, Any]
@@ -49,6 +50,8 @@ def checked(settings: Settings, chosen: set[str], data_dim: int | None) -> Setti
     bound_dim, block = bound_dim_of(settings["N_c"], dim), settings["block"]
     _checks.count("L", settings["L"])
     _checks.count("seed", settings["seed"], minimum=0)
+    if settings["checkpoint_every"] is not None:
+        _checks.count("checkpoint_every", settings["checkpoint_every"])
     solver = _checks.choice("solver", settings["solver"], ("fast", "exact", "joint"))
     solves = _checks.choice("method", settings["method"], ("sgd", "fixed_point")) == "fixed_point"
     if not isinstance(settings["tied"], bool):
@@ -118,15 +121,12 @@ def with_recipe(settings: Settings, recipe: Recipe) -> Settings:
 
 def checkpoint_interval(settings: Settings) -> int:
     if settings["checkpoint_every"] is not None:
-        return _checks.count("checkpoint_every", settings["checkpoint_every"])
+        return settings["checkpoint_every"]
     return 10 if settings["method"] == "fixed_point" else max(1, min(1000, settings["steps"] // 10))
 
 
 def as_reported(settings: Settings, cfg: DictConfig) -> Settings:
     """Every setting: also the two groups as they are typed, and what no checkpoint remembers."""
     groups = {"optimizer": settings.get("optimizer.name"), "data": settings.get("data.kind")}
-    options = OmegaConf.to_container(cfg.trainer)
-    assert isinstance(options, dict)
-    others = {f"trainer.{key!s}": value for key, value in options.items()}
-    others = {key: value for key, value in others.items() if settings.get(key) is None}
+    others = {key: x for key, x in trainer_options(cfg).items() if settings.get(key) is None}
     return groups | settings | others | {"resume": cfg.get("resume")}

@@ -4,7 +4,7 @@ import re
 
 from hydra.errors import MissingConfigException, OverrideParseException
 
-from ._keys import KEYS, did_you_mean, nearest_key, unknown_key
+from ._keys import KEYS, MODULE_ARGS, did_you_mean, nearest_key, unknown_key
 
 _EXTRAS = {"joblib": "sweeps", "submitit": "cluster", "optuna": "search"}
 
@@ -37,7 +37,7 @@ def explain(error: Exception, arguments: list[str]) -> str:
         key, value = match.groups()
         if key in KEYS and key.startswith("data."):
             return f"{key} is only read with data=vectors. Add that."
-        if key.startswith("module_args."):
+        if key.startswith(MODULE_ARGS):
             return f"The module's own arguments take a plus. Did you mean +{key}={value}?"
         if key.startswith("trainer.") and nearest_key(key) is None:
             return f"Lightning's other options take a plus. Did you mean +{key}={value}?"

@@ -31,12 +31,17 @@ def seeded(*numbers: int, device: torch.device | str = "cpu") -> torch.Generator
     return torch.Generator(device).manual_seed(int(entropy[0]))
 
 
+def seed_globally(*numbers: int) -> None:
+    """Puts torch's global generator for the CPU at the start of that stream."""
+    torch.default_generator.set_state(seeded(*numbers).get_state())
+
+
 @contextmanager
 def seeded_globally(device: torch.device, *numbers: int, enabled: bool = True) -> Iterator[None]:
     """For users' code that draws from torch's global generator, whose state then comes back."""
     with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=enabled):
         if enabled:
-            torch.default_generator.set_state(seeded(*numbers).get_state())
+            seed_globally(*numbers)
         yield
 
 
@@ -109,6 +114,11 @@ class Pairs:
     @property
     def is_gaussian(self) -> bool:
         return self.values is None
+
+    @property
+    def dim(self) -> int | None:
+        """The width of the user's vectors, if there are any."""
+        return self.values.training.shape[1] if self.values else None
 
     def draw(
         self, shape: tuple[int, int, int], generator: torch.Generator, *, held_out: bool = False

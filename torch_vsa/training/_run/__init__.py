@@ -17,14 +17,7 @@ from ...layers._saving import save
 from .._config import absolute_path, changed_keys, flat_values, typed_keys
 from .._config._keys import check_keys
 from .._config._quoting import PATH_KEYS
-from .._config._settings import (
-    RunError,
-    Settings,
-    checked,
-    checkpoint_interval,
-    recipe_of,
-    with_recipe,
-)
+from .._config._settings import RunError, Settings, checked, recipe_of, with_recipe
 from .._data import Pairs, load_pairs
 from . import _checkpoints, _layers, _requeue
 from ._ambient import torch_defaults
@@ -95,7 +88,7 @@ def _prepare(
     if settings["init"] is not None and checkpoint is None:
         saved = _layers.read_init(settings["init"])
         settings = _layers.following(saved, settings, chosen, data)
-    settings = checked(settings, chosen, data.values.training.shape[1] if data.values else None)
+    settings = checked(settings, chosen, data.dim)
     if job := _requeue.stamp_of_version_1(cfg, settings, data, directory):
         settings["batches"] = "bundles"
 
@@ -109,7 +102,6 @@ def _prepare(
         module = build_module(settings, start, data)
         recipe = module._plan()
     settings = with_recipe(settings, recipe)
-    checkpoint_interval(settings)  # Refuses a bad one before anything is written.
     if checkpoint and (step := checkpoint.step) > recipe.steps:
         raise ValueError(f"{checkpoint.path} is at step {step}. Pass steps={step} or more.")
 
@@ -126,7 +118,8 @@ def _prepare(
 
 def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | None]:
     """The settings, the keys that the user chose, and the checkpoint that gave the others."""
-    settings, chosen, checkpoint = flat_values(cfg), typed_keys(cfg), None
+    settings, checkpoint = flat_values(cfg), None
+    chosen = settings.keys() & typed_keys(cfg)
     check_keys(settings)
     if settings["resume"] is not None or settings["init"] is not None:
         chosen |= changed_keys(cfg)  # Only now, since composing the defaults takes a while.

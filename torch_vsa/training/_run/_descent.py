@@ -13,7 +13,7 @@ from hydra.utils import to_absolute_path
 from ..._utils._progress import Advance, progress_bar
 from ...layers._learnable import LearnableQuadraticBind
 from .._config._settings import RunError, Settings, checkpoint_interval, module_arguments
-from .._data import Pairs, seeded, seeded_globally
+from .._data import Pairs, seed_globally, seeded_globally
 from .._epochs import Ticks
 from .._module import BindingModule
 from .._stored import ARGUMENTS
@@ -147,8 +147,7 @@ class _Recorder(lightning.Callback):
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         if self.state.settings["module"] is not None:  # So that its own noise resumes exactly too.
-            place = self.module.seed, trainer.global_rank, trainer.global_step, 0
-            torch.default_generator.set_state(seeded(*place).get_state())
+            seed_globally(self.module.seed, trainer.global_rank, trainer.global_step, 0)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         step, self.has_stepped = trainer.global_step, True

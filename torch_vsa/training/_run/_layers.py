@@ -7,7 +7,7 @@ import torch
 
 from ...layers._binding import Binding
 from ...layers._learnable import LearnableQuadraticBind
-from ...layers._saving import load
+from ...layers._saving import TENSOR_NAMES, load
 from .._config._settings import Settings, bound_dim_of, empty_layer
 from .._data import Pairs, round_trip, seeded
 from .._recipe import shrink_start
@@ -23,7 +23,7 @@ def read_init(location: str) -> Binding:
 
 def following(saved: Binding, settings: Settings, chosen: set[str], data: Pairs) -> Settings:
     """The shape follows the saved layer, and so does the layout where the user chose none."""
-    dim = data.values.training.shape[1] if data.values else saved.dim
+    dim = data.dim or saved.dim
     if dim != saved.dim:
         raise ValueError(
             f"The layer in init has N={saved.dim}, but the vectors have {dim} entries."
@@ -68,7 +68,7 @@ def saved_layer(layer: LearnableQuadraticBind, data: Pairs) -> LearnableQuadrati
 
 def plain_layer(layer: LearnableQuadraticBind) -> LearnableQuadraticBind:
     """A module may have changed its layer's class, or pruned it. A file holds only P, Q and R."""
-    is_plain = layer.state_dict().keys() <= {"P", "Q", "R", "last_block"}
+    is_plain = layer.state_dict().keys() <= TENSOR_NAMES
     return layer if is_plain and type(layer) is LearnableQuadraticBind else _rescaled(layer, 1, 1)
 
 

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
+from .._config import trainer_options
 from .._config._settings import Settings, recipe_of, with_recipe
 from .._data import Pairs
+from .._stored import LATER_SETTINGS
 from . import _checkpoints, _slurm
 
 Stamp = dict[str, Any]
@@ -23,10 +25,7 @@ def stamp(cfg: DictConfig, settings: Settings, data: Pairs) -> Stamp | None:
     """The job, and all that tells this run from its others. None away from a scheduler."""
     if (job := _slurm.job_id()) is None:
         return None
-    options = OmegaConf.to_container(cfg.trainer)
-    assert isinstance(options, dict)
-    run = settings | {f"trainer.{key!s}": value for key, value in options.items()}
-    run |= {"resume": cfg.resume, "data": data.checksums}
+    run = settings | trainer_options(cfg) | {"resume": cfg.resume, "data": data.checksums}
     return {"id": job, "run": {key: str(run[key]) for key in run if key not in _FREE}}
 
 
@@ -70,7 +69,7 @@ def _paths(directory: Path) -> list[Path]:
 
 def _filled(job: Stamp) -> Stamp:
     """With the settings that earlier versions lack."""
-    return job | {"run": {"batches": "bundles", "init": "None", "module": "None"} | job["run"]}
+    return job | {"run": {key: str(x) for key, x in LATER_SETTINGS.items()} | job["run"]}
 
 
 def _peek(path: Path) -> tuple[Stamp | None, int]:

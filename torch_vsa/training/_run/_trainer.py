@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
 from ..._io._archives import read_plain
-from .._config import TRAINER_KEYS, own_hydra
+from .._config import TRAINER_KEYS
 from . import _checkpoints
 from ._state import RunState
 
@@ -30,8 +30,7 @@ def build_trainer(state: RunState, recorder: lightning.Callback) -> lightning.Tr
     stored = {key: state.settings[f"trainer.{key}"] for key in TRAINER_KEYS}
     arguments: dict[str, Any] = {"enable_progress_bar": False, "enable_model_summary": False}
     try:
-        with own_hydra():
-            arguments |= hydra.utils.instantiate(state.cfg.trainer, _convert_="all")
+        arguments |= hydra.utils.instantiate(state.cfg.trainer, _convert_="all")
     except InstantiationException as error:
         raise ValueError(str(error.__cause__ or error)) from error
     if isinstance(name := arguments.get("logger"), str):
