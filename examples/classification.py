@@ -1,12 +1,11 @@
 """Classifies the rows of a table, beside torchhd's recipe and gradient boosting.
 
-Name a CSV file, or get scikit-learn's wine, breast cancer and digits. Its columns may hold numbers
-or words, with an empty cell or "?" where one is missing.
+Name a CSV file, or get scikit-learn's wine, breast cancer and digits. Its columns may hold numbers,
+dates or words, with an empty cell or "?" where one is missing.
 """
 
-import argparse
+import io
 import sys
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +16,7 @@ from matplotlib.figure import Figure
 from rich.progress import track
 
 try:
+    import _table_data
     import pandas as pd
     from sklearn import datasets
     from sklearn.base import BaseEstimator, TransformerMixin
@@ -25,7 +25,7 @@ try:
     from sklearn.linear_model import RidgeClassifier, RidgeClassifierCV
     from sklearn.model_selection import KFold, ShuffleSplit, cross_validate
     from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import MinMaxScaler, OrdinalEncoder
+    from sklearn.preprocessing import FunctionTransformer, MinMaxScaler, OrdinalEncoder
 
     from torch_vsa.sklearn import CentroidClassifier, TableEncoder
 except ImportError:
@@ -96,13 +96,18 @@ class FillEmptyColumns(TransformerMixin, BaseEstimator):
         return np.where(self.is_empty_, 0, X)
 
 
+def days(dates: pd.DataFrame) -> pd.DataFrame:
+    return (dates - pd.Timestamp("1970-01-01")) / pd.Timedelta(days=1)
+
+
 def peers(dim: int, rows: pd.DataFrame, with_torchhd: bool) -> dict[str, Any]:
-    """Both need words as numbers. Boosting takes at most 255 categories in a column."""
-    is_word = make_column_selector(dtype_exclude="number")
+    """Both need words and dates as numbers. Boosting takes at most 255 categories in a column."""
+    is_word = make_column_selector(dtype_exclude=["number", "datetime"])
+    dates = FunctionTransformer(days), make_column_selector(dtype_include="datetime")
     codes = OrdinalEncoder(
         handle_unknown="use_encoded_value", unknown_value=np.nan, max_categories=255
     )
-    numbered = make_column_transformer((codes, is_word), remainder="passthrough")
+    numbered = make_column_transformer((codes, is_word), dates, remainder="passthrough")
     words = np.arange(rows.shape[1]) < len(is_word(rows))  # They now come first.
     boosting = HistGradientBoostingClassifier(categorical_features=words, random_state=0)
     numbers = numbered, FillEmptyColumns()
@@ -112,29 +117,6 @@ def peers(dim: int, rows: pd.DataFrame, with_torchhd: bool) -> dict[str, Any]:
         "torchhd, ridge": make_pipeline(*record, ridge(rows)),
     }
     return (torchhd if with_torchhd else {}) | {"boosting": make_pipeline(*numbers, boosting)}
-
-
-def read_csv(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.Series]:
-    header = None if args.no_header else 0
-    read = partial(pd.read_csv, args.csv, header=header, skipinitialspace=True, low_memory=False)
-    rows = read(na_values="?").rename(columns=str)
-    target = rows.columns[-1] if args.target is None else args.target
-    if target not in rows:
-        raise ValueError(f"it has no column {target!r}. Choose from {', '.join(rows.columns)}.")
-    # pandas would take a class called "None" or "NA" for a missing cell.
-    rows[target] = read(na_values=["", "?"], keep_default_na=False).rename(columns=str)[target]
-    if unlabelled := rows[target].isna().sum():
-        print(f"Rows without a class, left out: {unlabelled:,}")
-    rows = rows.dropna(subset=target).dropna(axis=1, how="all")
-    if len(rows) < 10 or rows.shape[1] < 2:
-        raise ValueError("it needs 10 labelled rows and 2 columns, separated by commas.")
-    labels = rows.pop(target).astype(str)
-    if not 2 <= labels.nunique() <= len(labels) / 2:
-        raise ValueError(
-            f"column {target!r} has {labels.nunique():,} distinct values in {len(labels):,} rows. "
-            "Name the column of classes with --target."
-        )
-    return rows.replace([np.inf, -np.inf], np.nan), labels  # The peers take no infinities.
 
 
 def evaluate(model: Any, rows: pd.DataFrame, labels: pd.Series, folds: int) -> tuple[float, float]:
@@ -165,9 +147,11 @@ def main() -> None:
     parser.add_argument("--no-header", action="store_true", help="name the columns 0, 1, ...")
     parser.add_argument("--margin", type=float, default=0.25, help="of Centroids.refine")
     args = parser.parse_args()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The output's encoding may lack a name's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if args.csv:
         try:
-            tables = {args.csv.stem: read_csv(args)}
+            tables = {args.csv.stem: _table_data.load(args.csv, args.target, not args.no_header)}
         except (OSError, ValueError) as error:
             sys.exit(f"Cannot use {args.csv}: {error}")
     else:

@@ -1,4 +1,4 @@
-"""The examples on languages and tables, in quick mode and without the network."""
+"""The examples on languages, in quick mode and without the network."""
 
 import importlib
 import random
@@ -71,17 +71,3 @@ def test_torchhd_gets_the_same_treatment(languages):
         counts = Counter(zip(rows, rows[1:], rows[2:], strict=False))
         expected = sum(n**0.5 * torchhd.ngrams(letters[list(run)]) for run, n in counts.items())
         assert torch.allclose(found, expected, atol=1e-5)
-
-
-def test_classification(example, tmp_path):
-    cells = [(n % 7 or "?", ["oslo", "rome"][n % 2], n // 2 % 10) for n in range(120)]
-    labels = [["None", "Some"][(city == "oslo") ^ (x < 5)] for _, city, x in cells]
-    lines = [", ".join(map(str, [y, *row, ""])) for y, row in zip(labels, cells, strict=True)]
-    lines = ["happy, noise, city, x, rare", lines[0] + "1.5", *lines[1:], "?, 1, oslo, 1,"]
-    (tmp_path / "own.csv").write_text("\n".join(lines))
-    out = example("classification", "own.csv", "--target", "happy", "--quick", "--output", "out")
-    right = dict(re.findall(r"(\S.*?) +([\d.]+)% +[\d.]+ *\n", out))
-    assert float(right["TableEncoder(degree=1), ridge"]) < 85 < float(right["TableEncoder, ridge"])
-    assert "boosting" in right
-    assert "without a class, left out: 1" in out
-    assert (tmp_path / "out" / "classification.png").exists()
