@@ -6,6 +6,7 @@ the answer that leads to the slower path, which is always right.
 
 import functools
 import operator
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -58,8 +59,13 @@ def may_drop_repeats() -> bool:
 
 
 def is_recorded() -> bool:
-    """Whether a compiler, an exporter or the JIT's tracer is making a graph of this call."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    """Whether a compiler, an exporter or a tracer is making a graph of this call."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or in_make_fx()
+
+
+def in_make_fx() -> bool:
+    tracing = sys.modules.get("torch.fx.experimental.proxy_tensor")  # It is slow to import.
+    return tracing is not None and tracing.get_proxy_mode() is not None
 
 
 def is_watched() -> bool:

@@ -11,6 +11,8 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from .._utils import _checks, _dtypes
+from .._utils._sums import LONGEST_RUN
+from ..kernels._observers import is_recorded
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges, checked
 from ._guards import fitted, guard, is_symbolic, record
@@ -155,7 +157,8 @@ class Binding(nn.Module, ABC):
             edge_index: The sources and then the targets, in any order of edges.
             edge_type: Each edge's row of `b`. An edge with -1 here or in `edge_index` is left out.
             weights: Scale the edges. Boolean ones mask them, even if their vectors hold NaN.
-            size: The number of targets, if it is not that of the sources.
+            size: The number of targets. By default it is that of the sources, or the one that a
+                PyTorch Geometric `EdgeIndex` declares.
 
         Shape:
             - a: `(..., nodes, dim)`, b: `(..., types, dim)`, weights: `(..., edges)`
@@ -375,6 +378,15 @@ class Binding(nn.Module, ABC):
                 like = fn(torch.empty(0, device="cpu", dtype=self._dtype))
             self._device, self._dtype = like.device, like.dtype
         return super()._apply(fn, recurse)
+
+
+def bundle_in_runs(bundle: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    """``bundle(a, b)`` for one that sums in a matrix product, which drifts over many pairs."""
+    if is_recorded() or (pairs := max(a.shape[-2], b.shape[-2])) <= LONGEST_RUN:
+        return bundle(a, b)
+    runs = (x.expand(*x.shape[:-2], pairs, -1).split(LONGEST_RUN, -2) for x in (a, b))
+    parts = torch.stack([bundle(x, y) for x, y in zip(*runs, strict=True)])
+    return parts.sum(0, dtype=parts.dtype)
 
 
 def require_binding(layer: Any) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._utils import _checks, _dtypes
 from .._utils._placeholders import FillsPlaceholders
-from ._binding import Binding, Device, Tensors
+from ._binding import Binding, Device, Tensors, bundle_in_runs
 from ._measurement._base import Measurement
 from ._measurement._stored import StoredMeasurement
 from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
@@ -62,9 +62,12 @@ class StoredBind(Binding, FillsPlaceholders):
         return self._recover(c, key, side, self.P)
 
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
+        def outer(a: Tensor, b: Tensor) -> Tensor:
+            return einsum("...pgi,...pgj->...gij", self._split(a), self._split(b))
+
         # Summing the outer products first leaves one product with P for the whole bundle.
-        a, b, P = self._promoted(self._split(a), self._split(b), self.P)
-        return self._compose(einsum("...pgi,...pgj->...gij", a, b), P)
+        a, b, P = self._promoted(a, b, self.P)
+        return self._compose(bundle_in_runs(outer, a, b), P)
 
     def _compose(self, outer: Tensor, P: Tensor) -> Tensor:
         if self.block is None:

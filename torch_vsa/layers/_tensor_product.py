@@ -1,11 +1,13 @@
 """The outer product."""
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from .._utils import _checks
 from ..kernels._keys import inverse_length, unit_length
+from ._binding import bundle_in_runs
 from ._measurement._base import Measurement
 from ._measurement._matrix import OuterMeasurement
 from ._moments import Moments
@@ -52,7 +54,8 @@ class TensorProductBind(StructuredBind):
         return OuterMeasurement(self, keys, side)
 
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
-        return einsum("...pi,...pj->...ij", a * self._factor, b).flatten(-2)
+        outer = partial(einsum, "...pi,...pj->...ij")
+        return bundle_in_runs(outer, a * self._factor, b).flatten(-2)
 
     def _unitary(self, b: Tensor) -> Tensor:
         return unit_length(b) / self._factor

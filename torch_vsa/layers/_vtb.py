@@ -1,11 +1,13 @@
 """Vector-derived transformation binding (Gosmann and Eliasmith, 2019)."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._binding import bundle_in_runs
 from ._measurement._base import Measurement
 from ._measurement._matrix import VTBMeasurement
 from ._moments import Moments
@@ -58,7 +60,7 @@ class VTBBind(StructuredBind):
         return VTBMeasurement(self, keys, side)
 
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._contract("...pij,...pkj->...ik", a, b)
+        return bundle_in_runs(partial(self._contract, "...pij,...pkj->...ik"), a, b)
 
     def _unitary(self, b: Tensor) -> Tensor:
         return _nearest_orthogonal(self._matrix(b)).flatten(-2) / self._factor

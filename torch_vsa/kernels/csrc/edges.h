@@ -64,21 +64,23 @@ TARGET static void NAME(sum_row)(const Aggregation *g, int64_t batch, int64_t ro
     const Edge *first = g->edges + (row ? g->ends[row - 1] : 0), *last = g->edges + g->ends[row];
     const int64_t segments = p->mode == BIND ? p->copies : 1;
     REAL sums[MAX_PIECE] ALIGNED;
+    double earlier[MAX_PIECE];
     for (int64_t segment = 0; segment < segments; segment++)
         for (int64_t start = 0; start < p->dim; start += MAX_PIECE) {
             int64_t count = smaller(MAX_PIECE, p->dim - start);
             int64_t at = ((batch * g->rows + row) * segments + segment) * p->dim + start;
             int64_t last_copy = p->mode == BIND ? segment + 1 : p->copies;
             REAL *out = p->dtype == DTYPE ? (REAL *)p->out + at : sums;
-            int added = 0;
+            Tally tally = {.earlier = earlier};
             for (int64_t term = 0; term < g->terms; term++)
                 for (const Edge *edge = first, *end; edge < last; edge = end) {
                     end = end_of_group(edge, last);
                     for (int64_t copy = segment; copy < last_copy; copy++)
-                        added |= NAME(group)(g, edge, end, out, g->offsets[batch * g->terms + term],
-                                             copy, start, count, added);
+                        if (NAME(group)(g, edge, end, out, g->offsets[batch * g->terms + term],
+                                        copy, start, count, tally.terms > 0))
+                            NAME(count_term)(&tally, out, count);
                 }
-            NAME(finish)(p, out, at, count, added);
+            NAME(finish)(p, out, at, count, &tally);
         }
 }
 

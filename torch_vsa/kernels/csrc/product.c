@@ -22,6 +22,10 @@ enum { TILE_SLOTS = 6, SLOTS_AT_ONCE = 96, DEPTH = 384 };
  * many turns at the rows. */
 enum { EDGES_AHEAD = 4, TURNS = 64 };
 
+/* A million alike floats, added one at a time, come out 1% off. So a sum moves into doubles after
+ * each run of this many terms. */
+enum { LONGEST_RUN = 4096 };
+
 enum { LEAST_BITS = -70, MOST_NATS = 50 };
 static const double LN_2 = 0.6931471805599453;
 
@@ -37,6 +41,12 @@ typedef struct {
     int64_t terms, segments_per_row, pieces_per_segment, piece;
     int prefetch, shared;
 } Plan;
+
+/* The terms in the present run of a sum, and the number and the total of the runs before it. */
+typedef struct {
+    int64_t terms, runs;
+    double *earlier;
+} Tally;
 
 static const Offsets ORIGIN = {0, 0};
 
@@ -91,6 +101,7 @@ INLINE void fetch_number(const Aggregation *g, const Edge *edge, const void *bas
 
 INLINE const Edge *end_of_group(const Edge *edge, const Edge *last) {
     const int32_t key = edge->at[KEY];
+    last = edge + smaller(last - edge, LONGEST_RUN);
     while (edge < last && edge->at[KEY] == key) edge++;
     return edge;
 }

@@ -86,11 +86,21 @@ TARGET INLINE void NAME(term)(const Plan *plan, NAME(Shared) *shared, REAL *out,
     NAME(runs)(p, out + done, x + done, y + done, count - done, add, plan->prefetch);
 }
 
+/* Counts a term. If it ends a run, moves the sums into `earlier`, so that the next starts anew. */
+TARGET INLINE void NAME(count_term)(Tally *tally, const REAL *sums, int64_t count) {
+    if (++tally->terms < LONGEST_RUN || sizeof(REAL) == sizeof(double)) return;
+    if (!tally->runs++) memset(tally->earlier, 0, count * sizeof(double));
+    for (int64_t n = 0; n < count; n++) tally->earlier[n] += sums[n];
+    tally->terms = 0;
+}
+
 /* Completes the output from `at` on. `sums` is that output itself, unless it has 16 bits. */
 TARGET INLINE void NAME(finish)(const Product *p, REAL *sums, int64_t at, int64_t count,
-                                int added) {
-    if (!added)
+                                const Tally *tally) {
+    if (!tally->terms)
         for (int64_t n = 0; n < count; n++) sums[n] = 0;
+    if (tally->runs)
+        for (int64_t n = 0; n < count; n++) sums[n] = (REAL)(tally->earlier[n] + sums[n]);
     uint16_t *halves = (uint16_t *)p->out + at;
     if (p->dtype == BFLOAT16)
         for (int64_t n = 0; n < count; n++) halves[n] = to_bfloat16((float)sums[n]);
@@ -102,6 +112,7 @@ TARGET static void NAME(pieces)(const void *task, int64_t first, int64_t last) {
     const Plan *plan = task;
     const Product *p = plan->product;
     REAL sums[MAX_PIECE] ALIGNED;
+    double earlier[MAX_PIECE];
     NAME(Shared) shared;
     shared.source = NULL;
     for (int64_t index = first; index < last; index++) {
@@ -110,16 +121,19 @@ TARGET static void NAME(pieces)(const void *task, int64_t first, int64_t last) {
         int64_t count = smaller(plan->piece, p->dim - start), at = segment * p->dim + start;
         int64_t first_copy = segment % plan->segments_per_row;
         int64_t last_copy = p->mode == BIND ? first_copy + 1 : p->copies;
-        int64_t row = segment / plan->segments_per_row, added = 0;
+        int64_t row = segment / plan->segments_per_row;
+        Tally tally = {.earlier = earlier};
         Offsets origin = locate(p->kept, p->kept_count, row, ORIGIN);
         REAL *out = p->dtype == DTYPE ? (REAL *)p->out + at : sums;
         for (int64_t term = 0; term < plan->terms; term++) {
             if (p->mask && !p->mask[row * plan->terms + term]) continue;
             Offsets pair = locate(p->summed, p->summed_count, term, origin);
-            for (int64_t copy = first_copy; copy < last_copy; copy++)
-                NAME(term)(plan, &shared, out, pair, copy, start, count, added++ > 0);
+            for (int64_t copy = first_copy; copy < last_copy; copy++) {
+                NAME(term)(plan, &shared, out, pair, copy, start, count, tally.terms > 0);
+                NAME(count_term)(&tally, out, count);
+            }
         }
-        NAME(finish)(p, out, at, count, added > 0);
+        NAME(finish)(p, out, at, count, &tally);
     }
 }
 
