@@ -68,3 +68,43 @@ def test_a_refused_copy_names_the_options_to_leave_out(options):
     layer = vsa.QuadraticBind(*torch.randn(3, 4, 4, 4))
     with pytest.raises(ValueError, match=rf"Leave out {' and '.join(options)}\.$"):
         vsa.LearnableQuadraticBind.from_binding(layer, **options)
+
+
+EDGES = torch.tensor([[0, 1], [2, 0]])
+ADJACENCY = torch.zeros(3, 3).index_put_(tuple(EDGES), torch.ones(2))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (ADJACENCY.to_sparse, EDGES),
+        (ADJACENCY.to_sparse_csr, EDGES),
+        (lambda: pytest.importorskip("scipy.sparse").csr_matrix(ADJACENCY.numpy()), EDGES),
+        (ADJACENCY.clone, EDGES),
+        (lambda: EDGES[:, 0], EDGES[:, :1]),
+        (lambda: torch.tensor([]), EDGES[:, :0]),
+        (lambda: np.zeros(0, int), EDGES[:, :0]),
+        (list, EDGES[:, :0]),
+    ],
+)
+def test_the_conversion_that_is_advised_gives_the_edges(make, expected):
+    layer, given, kinds = vsa.HadamardBind(4), make(), torch.zeros_like(expected[0])
+    for call in (
+        lambda edges: layer.aggregate(ROWS[0], ROWS[1], edges, kinds),
+        lambda edges: vsa.encode.Fingerprint(layer)(ROWS[0], edges),
+        vsa.encode.Graph(layer, 3),
+    ):
+        with pytest.raises((TypeError, ValueError)) as refusal:
+            call(given)
+        code = re.findall(r"pass (.*?)\.(?: |$)", str(refusal.value))[-1]
+        edges = eval(code, {"torch": torch, "edge_index": given, "adjacency": given})
+        assert torch.equal(call(edges), call(expected))
+
+
+def test_a_bipartite_graph_is_told_how_to_pass_its_nodes():
+    layer, nodes = vsa.HadamardBind(4), (ROWS[0, :2], ROWS[1])
+    with pytest.raises(TypeError, match=r"pass a\[0\] and size=a\[1\].shape\[-2\]"):
+        layer.aggregate(nodes, ROWS[0], EDGES, EDGES[0])
+    with pytest.raises(TypeError, match=r"pass torch.cat\(x, -2\)"):
+        vsa.encode.Fingerprint(layer)(nodes, EDGES)

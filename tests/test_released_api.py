@@ -21,15 +21,6 @@ NOT_CALLED = {
     r"SumBind\.tensors": "It is not bilinear, and raises.",
 }
 
-# Where the package is known to break a release, and who could notice.
-KNOWN_BREAKS = {
-    "e6a9191": {
-        "signatures training.BindingModule.training_step": "Other arguments than Lightning's.",
-        "results training.BindingModule.configure_optimizers()": "A direct call gets a dict.",
-        "results training.BindingModule.train_dataloader()": "next() needs iter() first.",
-    },
-}
-
 
 def split_parameters(written):
     """Those taken by position, the defaults of all, those taken by name, and `*args`, `**kw`."""
@@ -47,8 +38,8 @@ def split_parameters(written):
 def takes_the_same_calls(old, new):
     old_order, old_defaults, old_names, old_catches = split_parameters(old)
     order, defaults, names, catches = split_parameters(new)
-    # A parameter in front of *args would take one of them.
-    kept_order = order if 1 in old_catches else order[: len(old_order)]
+    # A parameter in front of *args would take one of them, unless they were ignored.
+    kept_order = order if 1 in old_catches and "*_" not in old else order[: len(old_order)]
     return (
         kept_order == old_order
         and names >= old_names
@@ -84,9 +75,7 @@ def breaks(record, present):
 
 def assert_keeps(release, present):
     found = breaks(RECORDS[release], present)
-    known = {entry for entry in KNOWN_BREAKS.get(release, ()) if entry.split()[0] in present}
-    faults = [f"{entry} {message}" for entry, message in found.items() if entry not in known]
-    faults += [f"{entry} is kept, so take it out of KNOWN_BREAKS" for entry in known - set(found)]
+    faults = [f"{entry} {message}" for entry, message in found.items()]
     assert not faults, "\n".join([f"Compared with release {release}:", *faults])
 
 

@@ -6,6 +6,8 @@ import pytest
 import torch
 from reference import LAYERS
 from torch import func, nn
+from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrize, prune
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -77,6 +79,65 @@ def test_second_derivatives_and_transforms(name, small_chunks):
     assert_close(jacobian(vectorize=True), jacobian())
     batch = torch.stack([inputs[0], -inputs[0]])
     assert_close(func.vmap(run, (0, None, None))(batch, *inputs[1:])[0], run(*inputs))
+
+
+def by_forward_ad(function, x):
+    with forward_ad.dual_level():
+        return [forward_ad.unpack_dual(y).tangent for y in function(forward_ad.make_dual(x, -x))]
+
+
+TRANSFORMS = {
+    "jvp": lambda f, x: func.jvp(f, (x,), (x.cos(),)),
+    "forward_ad": by_forward_ad,
+    "vmap": lambda f, x: func.vmap(f)(torch.stack([x, x.cos()])),
+    "grad": lambda f, x: func.grad(lambda x: sum(y.square().sum() for y in f(x)))(x),
+    "make_fx": lambda f, x: make_fx(f)(x)(x.cos()),
+}
+
+
+@pytest.mark.parametrize("name", [*SOME, "octonion-extended"])
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("masked", [False, True])
+def test_transforms_of_the_backward_pass(name, transform, masked, small_chunks):
+    layer, (edge_index, kind) = LAYERS[name]().double(), graph(10, size=4)
+    a, b, weights = leaves((2, 5, layer.dim), (3, layer.dim), (10,))
+    weights = weights > 0 if masked else weights
+    wanted = [a, b, *[weights] * (not masked), *list(layer.parameters())[:1]]
+    expected = naive(layer, a, b, edge_index[:, 1:], kind[1:], weights[1:], 4)
+    kind = kind.index_fill(0, torch.tensor(0), -1)
+    found, grad = (
+        layer.aggregate(a, b, edge_index, kind, weights=weights, size=4),
+        expected.detach(),
+    )
+
+    def transformed(out):
+        def backward(grad):
+            return torch.autograd.grad(out, wanted, grad, create_graph=True)
+
+        return TRANSFORMS[transform](backward, grad)
+
+    assert_close(transformed(found), transformed(expected))
+
+
+def test_the_tangent_of_a_gradient():
+    a, edges = torch.ones(2, 1, requires_grad=True), torch.tensor([[0], [1], [0]])
+    out = vsa.HadamardBind(1).aggregate(a, torch.tensor([[3.0]]), edges[:2], edges[2])
+    ones = (torch.ones(2, 1),)
+    tangent = func.jvp(lambda grad: torch.autograd.grad(out, a, grad)[0], ones, ones)[1]
+    assert tangent.tolist() == [[3], [0]]
+
+
+@pytest.mark.parametrize("name", SOME)
+def test_make_fx_records_both_passes_for_other_edges(name):
+    layer = LAYERS[name]()
+
+    def both(run, a, *others):
+        out = run(a, *others)
+        return out, torch.autograd.grad(out.sin().sum(), a)[0]
+
+    example, inputs = conv_inputs(layer.dim), conv_inputs(layer.dim)
+    traced = make_fx(lambda *inputs: both(Conv(layer), *inputs))(*example)
+    assert_close(traced(*inputs), both(partial(naive, layer), *inputs), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", SOME)
@@ -183,14 +244,45 @@ def test_a_subclass_binds_each_edge_with_its_own_code(how, small_chunks):
     assert_same_with_gradients(found, expected, [a, b, weights, layer.gain])
 
 
-def test_dropout_draws_the_same_for_the_gradient(small_chunks):
-    a = torch.ones(5, 8, requires_grad=True)
-    out = Dropped(8).aggregate(a, torch.ones(3, 8), *graph())
+class OwnNoise(vsa.HadamardBind):
+    def __init__(self, dim):
+        super().__init__(dim)
+        self.generator = torch.Generator().manual_seed(0)
+
+    def bind(self, a, b):
+        return super().bind(a, b) * torch.rand(a.shape, generator=self.generator)
+
+
+class Fading(vsa.HadamardBind):
+    def __init__(self, dim):
+        super().__init__(dim)
+        self.register_buffer("gain", torch.ones(()))
+
+    def bind(self, a, b):
+        return super().bind(a, b) * self.gain.mul_(0.9).clone()
+
+
+@pytest.mark.parametrize("family", [Dropped, OwnNoise, Fading])
+def test_a_bind_that_does_not_repeat_gets_the_gradient_of_its_result(family, small_chunks):
+    a, b, edges = torch.ones(5, 8, requires_grad=True), torch.ones(3, 8), graph()
+    torch.manual_seed(1)
+    out = family(8).aggregate(a, b, *edges)
     torch.rand(1)
     state = torch.get_rng_state()
     out.sum().backward()
     assert_close(a.grad.sum(0), out.sum(0))
     assert torch.equal(state, torch.get_rng_state())
+    torch.manual_seed(1)
+    with torch.no_grad():  # Reentrant checkpoints count on the same draws.
+        assert_close(family(8).aggregate(a, b, *edges), out)
+
+
+def test_the_backward_pass_ignores_later_changes_to_the_layer(small_chunks):
+    layer, edges, (a, b) = Scaled(8), graph(), leaves((5, 8), (3, 8))
+    layer.gain = 2
+    found, expected = layer.aggregate(a, b, *edges), naive(layer, a, b, *edges)
+    layer.gain = 3
+    assert_same_with_gradients(found, expected, [a, b])
 
 
 class Conv(nn.Module):
@@ -267,12 +359,12 @@ def test_meta_tensors_and_inference_mode(name):
 def test_memory_does_not_grow_with_edges_times_dim(make, monkeypatch, kernel):
     monkeypatch.setattr(_chunks, "CACHED", 2**16)
     monkeypatch.setattr(_chunks, "USUAL", 2**17)
-    conv, inputs = Conv(make(256)), conv_inputs(256, 50, 8000)
+    conv, inputs = Conv(make(256)), conv_inputs(256, 50, 12_000)
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         conv(*inputs).sum().backward()
     events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
     changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    one_message_per_edge = 8000 * 256 * 4
+    one_message_per_edge = 12_000 * 256 * 4
     assert 0 < torch.tensor(changes).cumsum(0).max() < one_message_per_edge / 2
 
 

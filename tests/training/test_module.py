@@ -442,6 +442,19 @@ def test_the_penalty_is_added_on_any_kind_of_batches(kind):
     assert_close(penalised - plain, make().layer.Q.detach().square().sum())
 
 
+def test_a_subclass_may_keep_a_weight_of_its_own_under_the_name_penalty():
+    class Older(BindingModule):
+        penalty = 0.5
+
+        def training_step(self, *_):
+            return super().training_step(None, None, None) + self.penalty
+
+    plain, older = (
+        fit(make(cls, steps=1)).callback_metrics["loss"] for cls in (BindingModule, Older)
+    )
+    assert_close(older, plain + 0.5)
+
+
 @pytest.mark.parametrize("choice", [{"batches": "grid"}, {"loss": "exact"}])
 def test_choices_that_would_bypass_a_subclass_are_refused(choice):
     with pytest.raises(ValueError, match="ignore Recording.batch_loss"):

@@ -34,6 +34,12 @@ def as_tensor(value: Any, like: Tensor | None = None) -> Any:
     return tensor.to(like.device)
 
 
+def as_indices(value: Any, like: Tensor | None = None) -> Any:
+    """`as_tensor`, which also unwraps PyTorch Geometric's `EdgeIndex` and `Index`."""
+    is_wrapped = isinstance(value, Tensor) and hasattr(value, "as_tensor")
+    return value.as_tensor() if is_wrapped else as_tensor(value, like)
+
+
 def numbers_in(value: Any) -> np.ndarray | None:
     """A new array that torch can share, or None unless all entries are numbers or missing.
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 DEFAULT_MAX_ELEMENTS = 2**28
+_TENSORS_AT_ONCE = 4  # Calls that hold one tensor at the limit have about so many alive.
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
@@ -76,6 +77,17 @@ def size_limit(what: str, elements: int, way_out: str, dtype: torch.dtype | None
         )
 
 
+def work_limit(what: str, elements: int, way_out: str, dtype: torch.dtype) -> None:
+    """`size_limit` for a call that holds many large temporaries, which have so many numbers."""
+    limit = _TENSORS_AT_ONCE * max_elements()
+    if elements > limit:
+        raise ValueError(
+            f"{what} needs {elements * dtype.itemsize / 2**30:,.1f} GiB for {elements:,} numbers "
+            f"in all, over the limit of {limit:,}. {way_out}, or raise the environment variable "
+            f"TORCH_VSA_MAX_ELEMENTS to {-(-elements // _TENSORS_AT_ONCE)}."
+        )
+
+
 def plain(tensor: Tensor) -> Tensor:
     """The same data and gradients, without a subclass that only labels them, as torchhd's do.
 
@@ -134,13 +146,45 @@ def has_rows(name: str, value: Tensor, axis: str) -> None:
         )
 
 
-def edge_list(edge_index: Tensor) -> None:
-    if edge_index.ndim != 2 or edge_index.shape[0] != 2:
-        raise ValueError(
-            "edge_index must have shape (2, edges), the sources and then the targets, but has "
-            f"shape {tuple(edge_index.shape)}. For a list of pairs, pass its transpose, "
-            "edge_index.T. For an adjacency matrix, pass adjacency.nonzero().T."
+def edge_list(edge_index: Any) -> None:
+    """Requires dense integers of shape ``(2, edges)``."""
+    wanted = "edge_index must have shape (2, edges), the sources and then the targets"
+    if entries := _sparse_entries("edge_index", edge_index):
+        raise TypeError(
+            f"{wanted}, but is a sparse matrix. If its rows are the sources, pass {entries}. If "
+            "they are the targets, as in PyTorch Geometric's adj_t, add .flip(0) to that."
         )
+    is_empty = isinstance(edge_index, (list, tuple)) and not edge_index
+    if not is_empty:
+        real_tensor("edge_index", edge_index)
+    shape = (0,) if is_empty else tuple(edge_index.shape)
+    if len(shape) != 2 or shape[0] != 2:
+        fix = (
+            "For a list of pairs, pass its transpose, edge_index.T. For an adjacency matrix, pass "
+            "adjacency.nonzero().T."
+        )
+        if 0 in shape:
+            fix = "For no edges, pass torch.zeros(2, 0, dtype=torch.long)."
+        elif shape == (2,):
+            fix = "For one edge, pass edge_index[:, None]."
+        raise ValueError(f"{wanted}, but has shape {shape}. {fix}")
+    integers("edge_index", edge_index)
+
+
+def _sparse_entries(name: str, value: Any) -> str | None:
+    """The code that gives the rows and columns of the entries, if ``value`` is a sparse matrix."""
+    if isinstance(value, Tensor):
+        is_sparse = value.layout != torch.strided and not value.is_nested
+        return f"{name}.to_sparse_coo().coalesce().indices()" if is_sparse else None
+    if hasattr(value, "toarray"):  # SciPy
+        return f"torch.stack([torch.tensor(x) for x in {name}.nonzero()])"
+    return f"torch.stack({name}.coo()[:2])" if hasattr(value, "coo") else None  # torch_sparse
+
+
+def is_bipartite(nodes: Any) -> bool:
+    """Whether this is PyTorch Geometric's ``(x_src, x_dst)``."""
+    is_pair = isinstance(nodes, (tuple, list)) and len(nodes) == 2
+    return is_pair and isinstance(nodes[0], Tensor) and nodes[0].ndim > 1
 
 
 def _conversion(name: str, value: Any) -> str | None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._utils import _checks, _dtypes
 from . import _compiled, _observers
-from ._product import is_compiled_for, needs_plain_operations
+from ._product import block_product, is_compiled_for, needs_plain_operations
 from ._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks
 
 NO_EDGE = -1
@@ -65,6 +65,11 @@ def aggregate(
     )
 
 
+def is_edge(indices: Sequence[Tensor]) -> Tensor:
+    source, kind, target = indices
+    return (source != NO_EDGE) & (kind != NO_EDGE) & (target != NO_EDGE)
+
+
 def check_range(indices: Sequence[Tensor], counts: Sequence[int]) -> None:
     """Requires that the sources, types and targets are below their counts, or `NO_EDGE`."""
     names = "edge_index[0]", "edge_type", "edge_index[1]"
@@ -105,6 +110,23 @@ def _run(*arguments: Any) -> Tensor:
     return out.to(like.dtype)
 
 
+def _run_plainly(*arguments: Any) -> Tensor:
+    """The operator in plain torch, with a vector for each edge. The indices are in range."""
+    tensors, indices, (wanted, shape, *blocks) = arguments[:4], arguments[4:7], arguments[7:]
+    mode, operands, _ = _CALLS[wanted]
+    kept = is_edge(indices).nonzero().squeeze(1)
+    places = [*(index[kept].long() for index in indices), kept]
+    x, y, *rest = (
+        tensors[n].index_select(-2, places[n]) for n in operands if tensors[n] is not None
+    )
+    if rest and rest[0].dtype == torch.bool:
+        x, y = torch.where(rest[0], x, 0), torch.where(rest.pop(), y, 0)
+    rows = block_product(x, y, mode, Blocks(*blocks)).to(_dtypes.at_least_single(x.dtype))
+    rows = rows * rest[0] if rest else rows
+    out = rows.new_zeros(*rows.shape[:-2], shape[-2], rows.shape[-1])
+    return out.index_add(-2, places[wanted], rows).sum_to_size(shape).to(x.dtype)
+
+
 def _fake(*arguments: Any) -> Tensor:
     wanted, shape = arguments[7:9]
     return arguments[_A if wanted == _B else _B].new_empty(shape)
@@ -118,10 +140,13 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     saved = list(ctx.saved_tensors)
     saved[ctx.wanted] = grad
+    # Transforms and forward mode do not know the operator, and would take it for a constant.
+    is_known = not (_observers.is_transformed() or _observers.in_forward_mode())
+    run = torch.ops.torch_vsa.edge_product.default if is_known else _run_plainly
 
     def by(n: int) -> Tensor:
         others = *saved[:n], None, *saved[n + 1 :]
-        return torch.ops.torch_vsa.edge_product.default(*others, n, saved[n].shape, *ctx.blocks)
+        return run(*others, n, saved[n].shape, *ctx.blocks)
 
     return tuple(by(n) if needed else None for n, needed in enumerate(ctx.needs_input_grad))
 

@@ -12,9 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._utils import _dtypes
+from .._utils._isolation import copy_with, drawing_from
 from ..kernels._observers import is_watched
 from ._guards import GUARDS
 
@@ -94,8 +95,9 @@ def _agree(layer: "Binding", family: "type[Binding]") -> bool:
         return _dtypes.moved(torch.stack(rows), device, dtype)
 
     widths = layer.dim, layer.bound_dim, layer.bound_dim
-    # The subclass may draw, as dropout does.
-    with torch.random.fork_rng(devices=[]), _dtypes.without_autocast(device):
+    # The subclass may count its calls, update a buffer or draw, as dropout does.
+    layer = copy_with(layer, lambda x: x if isinstance(x, nn.Parameter) else x.clone())
+    with drawing_from(torch.Generator().manual_seed(1)), _dtypes.without_autocast(device):
         for name, width in zip(GUARDS, widths, strict=True):
             x, key = probe(width), probe(layer.dim)
             expected = getattr(family, name)(layer, x, key).nan_to_num(0, 0, 0)

@@ -8,6 +8,7 @@ import torch
 from .._utils import _checks, _dtypes
 from ..layers._binding import Binding, require_binding
 from ._contract import CONTRACT
+from ._inputs import restart_random
 from ._integration import INTEGRATION, SLOW
 from ._other_tools import OTHER_TOOLS
 
@@ -17,7 +18,7 @@ __all__ = ["check_binding"]
 def check_binding(layer: Binding, *, skip: Collection[str] = (), slow: bool = False) -> None:
     """Checks that a layer keeps the laws of a binding, and works with torch's tools.
 
-    The layer and torch's random state are left alone.
+    It works on copies of the layer, and draws its inputs from a generator of its own.
 
     Args:
         layer: Any binding, such as your own.
@@ -40,8 +41,8 @@ def check_binding(layer: Binding, *, skip: Collection[str] = (), slow: bool = Fa
         if name in skip or (name in SLOW and not slow):
             continue
         try:
-            with torch.random.fork_rng(devices=[]), torch.enable_grad():
-                torch.default_generator.manual_seed(0)
+            with torch.enable_grad():
+                restart_random()
                 check(_in_float64(layer))
         except Exception as error:
             raise AssertionError(

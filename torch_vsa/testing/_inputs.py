@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
@@ -11,10 +12,17 @@ from ..layers._binding import Binding
 
 Method = Callable[[Tensor, Tensor], Tensor]
 
+# Each thread has its own.
+_generator: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
+
+
+def restart_random() -> None:
+    _generator.set(torch.Generator().manual_seed(0))
+
 
 def random(layer: Binding, *shape: int) -> Tensor:
-    device, dtype = layer._placement()
-    return _dtypes.moved(torch.randn(shape, dtype=torch.float64, device="cpu"), device, dtype)
+    noise = torch.randn(shape, generator=_generator.get(), dtype=torch.float64, device="cpu")
+    return _dtypes.moved(noise, *layer._placement())
 
 
 def has_small_tensors(layer: Binding) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import func
 
 from ..layers._binding import Binding
-from ._inputs import Host, require, same
+from ._inputs import Host, random, require, same
 
 # Older releases cannot trace an FFT at an unknown batch size.
 _ANY_BATCH = torch.__version__ >= "2.7"
@@ -19,7 +19,8 @@ def gradients(layer: Binding) -> None:
     host = Host(layer)
     inputs = [tensor.requires_grad_() for tensor in host.inputs(2)]
     torch.autograd.gradcheck(host, inputs, fast_mode=True, check_forward_ad=True)
-    torch.autograd.gradgradcheck(host, inputs, fast_mode=True)
+    grad = random(layer, *host(*inputs).shape).requires_grad_()
+    torch.autograd.gradgradcheck(host, inputs, grad, fast_mode=True)
 
 
 def transforms(layer: Binding) -> None:

@@ -69,7 +69,7 @@ def ambient(layer: Binding) -> None:
 def pruning(layer: Binding) -> None:
     """Each method must see the latest parameters under prune, weight_norm and parametrize."""
     rewriters: list[Callable[[nn.Module, str], Any]] = [
-        partial(nn.utils.prune.random_unstructured, amount=0.25),
+        partial(nn.utils.prune.l1_unstructured, amount=0.25),
         partial(nn.utils.weight_norm, dim=-1),
         partial(nn.utils.parametrizations.weight_norm, dim=-1),
     ]
@@ -93,7 +93,7 @@ def pruning(layer: Binding) -> None:
 def _move_parameters(layer: Binding) -> None:
     for parameter in layer.parameters():
         if parameter.requires_grad:
-            parameter.add_(torch.randn_like(parameter), alpha=0.01)
+            parameter.add_(random(layer, *parameter.shape), alpha=0.01)
 
 
 OTHER_TOOLS = {check.__name__: check for check in (tracing, subclasses, ambient, pruning)}

@@ -23,6 +23,10 @@ class Ticks:
     def __iter__(self) -> Iterator[int]:
         return itertools.islice(itertools.repeat(0), self.count)
 
+    def __next__(self) -> int:
+        """`train_dataloader` was released as an endless iterator."""
+        return 0
+
 
 class Epochs(Ticks):
     """Spreads the steps that are left over the epochs that are left, so that both end together."""

@@ -1,9 +1,10 @@
 """The Lightning module."""
 
 import math
+import numbers
 import warnings
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -12,10 +13,11 @@ import torch
 from torch import Tensor
 
 from .._utils import _checks, _dtypes
+from .._utils._isolation import drawing_from
 from ..layers._learnable import LearnableQuadraticBind
 from ..theory import _differentiable_errors
 from . import _batches, _epochs, _logging, _stored
-from ._data import Pair, Pairs, SampledPairs, round_trip, seeded, seeded_globally
+from ._data import Pair, Pairs, SampledPairs, round_trip, seeded
 from ._epochs import Ticks
 from ._grid import grid_errors
 from ._recipe import Recipe, Schedule, make_recipe, usual_batches
@@ -106,9 +108,9 @@ class BindingModule(lightning.LightningModule):
 
     # The method.
 
-    def training_step(self, batch: Any = None, batch_idx: int = 0) -> Tensor:
+    def training_step(self, batch: Any = None, batch_idx: int = 0, *_: Any) -> Tensor:
         """Binds some pairs, unbinds them from both sides, and returns how far that misses."""
-        self._begin_step(batch, batch_idx)
+        self._begin_step(batch, batch_idx := batch_idx or 0)  # Older callers may pass None.
         if self._recipe.loss == "exact":
             loss = self._exact_errors().sum()
         elif self._recipe.batches == "grid":
@@ -117,6 +119,8 @@ class BindingModule(lightning.LightningModule):
             a, b = self._loaded or self._draw(batch_idx)
             loss = _batches.checked_scalar("batch_loss", self.batch_loss(a, b))
             self._note_loaded_errors(batch_idx)
+        if isinstance(self.penalty, numbers.Real):  # An older subclass's name for its own weight.
+            return loss
         return loss + _batches.checked_scalar("penalty", self.penalty())
 
     def sample(self, bundles: int, generator: torch.Generator) -> Pair:
@@ -220,7 +224,7 @@ class BindingModule(lightning.LightningModule):
 
     def _measured_errors(self, source: Pairs) -> tuple[float, float]:
         estimator = partial(round_trip, self.layer)
-        with seeded_globally(self.layer.P.device, enabled=self._needs_bundles() is not None):
+        with drawing_from(seeded()) if self._needs_bundles() else nullcontext():
             return source.held_out_errors(estimator, self.pairs, self.layer.dim, self.layer.P)
 
     # The plan of a run.
@@ -228,14 +232,14 @@ class BindingModule(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         """Adam or SGD, with a scheduler that warms up, cools and anneals to zero.
 
-        An override gets the optimiser alone. Its rate follows the same schedule, unless the
-        override adds a scheduler of its own.
+        An override gets the optimiser alone, as does a call without a trainer. Its rate follows
+        the same schedule, unless the override adds a scheduler of its own.
         """
         self._plan()
         # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         fused = not (self._trainer and self._trainer.gradient_clip_val)
         optimizer = self._recipe.make_optimizer(self.parameters(), fused)
-        is_wrapped = self._overrides("configure_optimizers")
+        is_wrapped = self._overrides("configure_optimizers") or not self._trainer
         is_active = not (is_wrapped or self._overrides("training_step"))
         self._schedule = Schedule(optimizer, self._recipe, is_active)
         schedule = {"scheduler": self._schedule, "interval": "step"}
@@ -365,7 +369,7 @@ class BindingModule(lightning.LightningModule):
         if not self._loaded or self.trainer.barebones:
             return
         if self._overrides("batch_loss"):
-            with seeded_globally(self.device, enabled=not self.layer._follows_tensors()):
+            with nullcontext() if self.layer._follows_tensors() else drawing_from(seeded()):
                 self._latest_errors = self._batch_errors(*self._loaded)
         self._tally.add_errors(self._latest_errors, len(self._loaded[0]), batch_idx)
 

@@ -24,8 +24,16 @@ def checked(
     dim: int, a: Tensor, b: Tensor, edge_index: Any, edge_type: Any, weights: Any, size: Any
 ) -> tuple[Tensor, Tensor, Tensor | None, Edges]:
     """Plain tensors of one dtype. The weights become ``(..., edges, 1)``, and may stay boolean."""
-    edge_index, edge_type = _indices("edge_index", edge_index), _indices("edge_type", edge_type)
+    if _checks.is_bipartite(a):
+        raise TypeError(
+            "a must hold the sources alone, but is a pair. For PyTorch Geometric's (x_src, x_dst), "
+            "pass a[0] and size=a[1].shape[-2]."
+        )
+    declared = edge_index.sparse_size() if hasattr(edge_index, "sparse_size") else (None, None)
+    edge_index, edge_type = _arrays.as_indices(edge_index), _arrays.as_indices(edge_type)
     _checks.edge_list(edge_index)
+    _checks.integers("edge_type", edge_type)
+    edge_index, edge_type = _index(edge_index), _index(edge_type)
     count = edge_index.shape[1]
     if edge_type.ndim != 1 or edge_type.shape[0] != count:
         raise ValueError(
@@ -54,7 +62,7 @@ def checked(
                 "(..., nodes, dim), b is (..., types, dim) and weights is (..., edges)."
             )
     if size is None:
-        size = a.shape[-2]
+        size = _count_targets(a.shape[-2], *declared)
     elif not _is_traced_size(size):
         size = _checks.count("size, the number of targets,", size, 0)
     dtype = _dtypes.common_dtype(*floats.values())
@@ -62,6 +70,14 @@ def checked(
         weights = weights.to(dtype)
     edges = Edges(edge_index[0], edge_type, edge_index[1], size)
     return floats["a"].to(dtype), floats["b"].to(dtype), weights, edges
+
+
+def _count_targets(nodes: int, sources: int | None, targets: int | None) -> int:
+    """From the ``sparse_size`` of PyTorch Geometric's `EdgeIndex`, if it has one."""
+    if targets is None:
+        return nodes
+    # An EdgeIndex may have taken its size from its largest indices, and so missed isolated nodes.
+    return targets if sources is None or sources == nodes else max(nodes, targets)
 
 
 def _is_traced_size(size: Any) -> bool:
@@ -77,9 +93,5 @@ def _rows(name: str, value: Tensor, axis: str, dim: int) -> Tensor:
     return _checks.plain(value)
 
 
-def _indices(name: str, value: Any) -> Tensor:
-    value = _arrays.as_tensor(value)
-    _checks.integers(name, value)
-    if hasattr(value, "as_tensor"):  # PyTorch Geometric's EdgeIndex and Index.
-        value = value.as_tensor()
+def _index(value: Tensor) -> Tensor:
     return _checks.plain(value if value.dtype == torch.int32 else value.long())

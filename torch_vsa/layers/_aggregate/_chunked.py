@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from ..._utils import _chunks, _dtypes
+from ..._utils import _chunks, _dtypes, _sums
+from ..._utils._isolation import copy_with
 from ..._utils._uncompiled import uncompiled
 from ...kernels import _observers
-from ...kernels._edges import NO_EDGE, check_range
+from ...kernels._edges import NO_EDGE, check_range, is_edge
 from ._arguments import Edges
 
 if TYPE_CHECKING:
@@ -36,14 +36,14 @@ def _needs_plain_operations(a: Tensor, b: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return _observers.is_exporting()
     is_plain = all(type(x) in (Tensor, nn.Parameter) for x in (a, b))
-    return a.is_meta or torch.jit.is_tracing() or not is_plain
+    return a.is_meta or _observers.is_recorded() or not is_plain
 
 
 def _at_once(
     layer: "Binding", a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges
 ) -> Tensor:
     """Holds a message for every edge. Torch's own operators refuse an index out of range."""
-    kept = _is_edge(edges).unsqueeze(-1)
+    kept = is_edge(edges.indices()).unsqueeze(-1)
     source, kind, target = (x.long().masked_fill(x == NO_EDGE, 0) for x in edges.indices())
     x, y = a.index_select(-2, source), b.index_select(-2, kind)
     if weights is None or weights.dtype == torch.bool:
@@ -53,10 +53,6 @@ def _at_once(
     wide = messages.to(_dtypes.at_least_single(messages.dtype))
     out = wide.new_zeros(*wide.shape[:-2], edges.size, layer.bound_dim)
     return out.scatter_add(-2, target.unsqueeze(-1).expand_as(wide), wide).to(messages.dtype)
-
-
-def _is_edge(edges: Edges) -> Tensor:
-    return (edges.source != NO_EDGE) & (edges.kind != NO_EDGE) & (edges.target != NO_EDGE)
 
 
 def _messages(layer: "Binding", x: Tensor, y: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -73,24 +69,71 @@ def _in_chunks(
     layer: "Binding", a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges, growth: int
 ) -> Tensor:
     check_range(edges.indices(), (a.shape[-2], b.shape[-2], edges.size))
-    operands = [a, b] if weights is None else [a, b, weights]
-    held = dict((*layer.named_parameters(), *layer.named_buffers()))
     if getattr(parametrize, "_cache_enabled", 0):  # The cache would keep a tensor without a graph.
         return _at_once(layer, a, b, weights, edges)
-
-    def bind_nothing() -> Tensor:
-        return _messages(layer, *(x.detach().narrow(-2, 0, 0) for x in operands))
-
-    if torch.is_grad_enabled():
-        like = _holding(layer, {name: x.detach() for name, x in held.items()}, bind_nothing)
-    else:
-        like = bind_nothing()
+    operands, learns = [a, b] if weights is None else [a, b, weights], torch.is_grad_enabled()
+    detached = copy_with(layer, Tensor.detach) if learns else layer
+    like = _messages(detached, *(x.detach().narrow(-2, 0, 0) for x in operands))
     if like.requires_grad:  # It learns through a tensor that is neither parameter nor buffer.
         return _at_once(layer, a, b, weights, edges)
-    plan = _Plan(layer, edges, weights, like, _edges_per_chunk(layer, like, growth), list(held))
-    out = _Sum.apply(plan, *edges.indices(), *operands, *held.values())
-    layer._refresh()  # What pruning computed meanwhile has no graph.
+    plan, start = _Plan(layer, edges, weights, like, growth), None
+    if learns:
+        if not _is_ours(layer) or layer._modules or layer._forward_pre_hooks:
+            start = _sum_what_may_not_repeat(plan, edges.indices(), operands)
+            if not len(plan.order):
+                return start.to(like.dtype)
+        # The backward pass must bind as this call did, whatever happens to the layer meanwhile.
+        plan.layer = copy_with(layer, lambda x: x)
+    return _Sum.apply(plan, start, *edges.indices(), *operands, *_tensors_of(plan.layer))
+
+
+def _is_ours(layer: "Binding") -> bool:
+    """A user's bind may clamp or drop out without saying so."""
+    return "bind" not in vars(layer) and type(layer).bind.__module__.startswith("torch_vsa.")
+
+
+def _tensors_of(layer: "Binding") -> list[Tensor]:
+    return [*layer.parameters(), *layer.buffers()]
+
+
+def _sum_what_may_not_repeat(
+    plan: "_Plan", indices: Sequence[Tensor], operands: list[Tensor]
+) -> Tensor:
+    """Takes edges out of the plan, and sums them with ordinary autograd, which holds the messages.
+
+    That is the first chunk. It is all the others too if the first draws random numbers or updates
+    a buffer, as dropout and spectral normalisation do. Binding them anew would give other values.
+    """
+    out, before = plan.zeros(), _state_of(plan.layer, plan.like.device)
+
+    def add(count: int) -> None:
+        chunks = list(plan.chunks(indices, count))
+        plan.order = plan.order[count:]
+        picks = zip(*(chunk[0] for chunk in chunks), strict=True)
+        # One gather for all the chunks, since the gradient of each is as large as its operand.
+        rows = [
+            x.index_select(-2, torch.cat(at)).split([*map(len, at)], -2)
+            for x, at in zip(operands, picks, strict=False)
+        ]
+        for (_, target, group), *own in zip(chunks, *rows, strict=True):
+            out.index_add_(-2, target, plan.messages(plan.layer, own, group).to(out.dtype))
+
+    add(plan.step)
+    if len(plan.order) and _state_of(plan.layer, plan.like.device) != before:
+        add(len(plan.order))
     return out
+
+
+def _state_of(layer: "Binding", device: torch.device) -> list[Any]:
+    """What a call may change: the generators that it can reach, and the layer's buffers."""
+    members = (x for module in layer.modules() for x in vars(module).values())
+    states = [
+        torch.get_rng_state(),
+        *(x.get_state() for x in members if type(x) is torch.Generator),
+    ]
+    if device.type != "cpu":
+        states.append(torch.get_device_module(device).get_rng_state(device))
+    return [x.numpy().tobytes() for x in states] + [(id(x), x._version) for x in layer.buffers()]
 
 
 def _edges_per_chunk(layer: "Binding", like: Tensor, growth: int) -> int:
@@ -108,29 +151,30 @@ class _Plan:
     """Which edges go together. ``like`` is the messages of no edges, for its axes and dtype."""
 
     def __init__(
-        self,
-        layer: "Binding",
-        edges: Edges,
-        weights: Tensor | None,
-        like: Tensor,
-        step: int,
-        names: list[str],
+        self, layer: "Binding", edges: Edges, weights: Tensor | None, like: Tensor, growth: int
     ) -> None:
-        self.layer, self.size, self.like, self.names = layer, edges.size, like, names
-        self.step = step
-        # Sources that share a target and a type are summed first. A user's bind may clamp or
-        # drop out without saying so, and a mask must keep out a type's NaN, too.
-        is_ours = type(layer).bind.__module__.startswith("torch_vsa.")
+        self.layer, self.size, self.like = layer, edges.size, like
+        self.step = _edges_per_chunk(layer, like, growth)
+        # Sources that share a target and a type are summed first, unless a mask must keep out a
+        # type's NaN.
         is_masked = weights is not None and weights.dtype == torch.bool
-        self.merges = layer.bilinear and is_ours and not is_masked
-        self.order = _is_edge(edges).nonzero().squeeze(1)
+        self.merges = layer.bilinear and _is_ours(layer) and not is_masked
+        self.order = is_edge(edges.indices()).nonzero().squeeze(1)
         if self.merges and len(self.order):
             pairs = edges.kind.add(edges.target.long(), alpha=int(edges.kind.max()) + 1)
             self.order = self.order[pairs[self.order].argsort(stable=True)]
+        # The most edges that share a source, a type and a target, each of which is one sum.
+        *self.terms, self.degree = map(_sums.most_repeats, edges.indices())
 
-    def chunks(self, indices: Sequence[Tensor]) -> Iterator[tuple[list[Tensor], Tensor, Any]]:
+    def zeros(self) -> Tensor:
+        like = self.like
+        return _zeros(like, (*like.shape[:-2], self.size, like.shape[-1]), self.degree)
+
+    def chunks(
+        self, indices: Sequence[Tensor], count: int | None = None
+    ) -> Iterator[tuple[list[Tensor], Tensor, Any]]:
         """The rows to pick of a, b and the weights, the targets, and each edge's group if any."""
-        for own in self.order.split(self.step):
+        for own in self.order[:count].split(self.step):
             source, kind, target = (index[own].long() for index in indices)
             group = None
             if self.merges and len(own):
@@ -138,115 +182,80 @@ class _Plan:
                 group, kind, target = is_new.cumsum(0) - 1, kind[is_new], target[is_new]
             yield [source, kind, own], target, group
 
-    def messages(self, rows: Sequence[Tensor], group: Tensor | None) -> Tensor:
+    def messages(self, layer: "Binding", rows: Sequence[Tensor], group: Tensor | None) -> Tensor:
         if group is None:
-            return _messages(self.layer, *rows)
+            return _messages(layer, *rows)
         x, y, *weights = (each.to(_dtypes.at_least_single(each.dtype)) for each in rows)
         x = x * weights[0] if weights else x
-        sums = x.new_zeros(*x.shape[:-2], y.shape[-2], x.shape[-1]).index_add_(-2, group, x)
-        return self.layer.bind(sums, y)
+        sums = _zeros(x, (*x.shape[:-2], y.shape[-2], x.shape[-1]), min(self.degree, len(group)))
+        return layer.bind(sums.index_add_(-2, group, x.to(sums.dtype)).to(x.dtype), y)
 
 
 class _Sum(torch.autograd.Function):
-    """Takes a plan, the three indices, the operands and the tensors that the layer holds."""
+    """Takes a plan, a sum to start from, the three indices, the operands and the held tensors."""
 
     @staticmethod
-    def forward(ctx: Any, plan: _Plan, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, plan: _Plan, start: Tensor | None, *tensors: Tensor) -> Tensor:
         ctx.save_for_backward(*tensors)
-        operands, like = tensors[3 : len(tensors) - len(plan.names)], plan.like
-        ctx.plan, ctx.states, kind = plan, _random_states(like.device), like.device.type
+        ctx.plan, ctx.held, kind = plan, _tensors_of(plan.layer), plan.like.device.type
         dtype, enabled = torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind)
         ctx.autocast = partial(torch.autocast, kind, dtype, enabled, cache_enabled=False)
-        out = _wide_zeros(like, (*like.shape[:-2], plan.size, like.shape[-1]))
+        operands = tensors[3 : len(tensors) - len(ctx.held)]
+        out = plan.zeros() if start is None else start.clone()
         for picks, target, group in plan.chunks(tensors[:3]):
             rows = [x.index_select(-2, pick) for x, pick in zip(operands, picks, strict=False)]
-            out.index_add_(-2, target, plan.messages(rows, group).to(out.dtype))
-        return out.to(like.dtype)
+            out.index_add_(-2, target, plan.messages(plan.layer, rows, group).to(out.dtype))
+        return out.to(plan.like.dtype)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        plan, saved, again = ctx.plan, ctx.saved_tensors, torch.is_grad_enabled()
-        wanted = [n for n, needed in enumerate(ctx.needs_input_grad[4:]) if needed]
-        # Aliases, so that a gradient counts only this use of a tensor.
-        inputs = [
-            x.view_as(x) if again else x.detach().requires_grad_(n in wanted)
-            for n, x in enumerate(saved[3:])
-        ]
-        count = len(inputs) - len(plan.names)
-        operands, held = inputs[:count], inputs[count:]
+        plan, saved, has_start = ctx.plan, ctx.saved_tensors, ctx.needs_input_grad[1]
+        wanted = [n for n, needed in enumerate(ctx.needs_input_grad[5:]) if needed]
+        inputs, count = saved[3:], len(saved) - 3 - len(ctx.held)
+        terms = [*plan.terms, 1][:count] + [len(plan.order) // plan.step] * len(ctx.held)
         totals: dict[int, Tensor] = {}
 
-        def add_up() -> None:
-            for picks, target, group in plan.chunks(saved[:3]):
-                with torch.enable_grad(), ctx.autocast():
-                    rows = [x.index_select(-2, at) for x, at in zip(operands, picks, strict=False)]
-                    messages = plan.messages(rows, group)
-                if not messages.requires_grad:  # Only what unbinding uses is learnable.
-                    return
-                parts = torch.autograd.grad(
-                    messages,
-                    [(rows + held)[n] for n in wanted],
-                    grad.index_select(-2, target).to(messages.dtype),
-                    create_graph=again,
-                    allow_unused=True,
-                )
-                for n, part in zip(wanted, parts, strict=True):
-                    if part is None:
-                        continue
-                    if n not in totals:
-                        totals[n] = _wide_zeros(part, inputs[n].shape)  # Batched, if `part` is.
-                    if n < count:
-                        totals[n].index_add_(-2, picks[n], part.to(totals[n].dtype))
-                    else:
-                        totals[n].add_(part)
+        def messages(group: Tensor | None, *tensors: Tensor) -> Tensor:
+            held = dict(zip(map(id, ctx.held), tensors[count:], strict=True))
+            layer = copy_with(plan.layer, lambda x: held[id(x)])
+            with ctx.autocast():
+                return plan.messages(layer, tensors[:count], group)
 
-        with _drawing_from(ctx.states):
-            _holding(plan.layer, dict(zip(plan.names, held, strict=True)), add_up)
-        return None, None, None, None, *map(totals.get, range(len(inputs)))
+        for picks, target, group in plan.chunks(saved[:3]):
+            rows = [x.index_select(-2, at) for x, at in zip(inputs[:count], picks, strict=False)]
+            own = [*rows, *inputs[count:]]
+            parts = _gradients(partial(messages, group), own, wanted, grad.index_select(-2, target))
+            for n, part in parts.items():
+                if n not in totals:
+                    totals[n] = _zeros(part, inputs[n].shape, terms[n])  # Batched, if `part` is.
+                if n < count:
+                    totals[n].index_add_(-2, picks[n], part.to(totals[n].dtype))
+                else:
+                    totals[n].add_(part)
+        found = map(totals.get, range(len(inputs)))
+        return None, grad if has_start else None, None, None, None, *found
 
 
-def _wide_zeros(like: Tensor, shape: Sequence[int]) -> Tensor:
-    return like.new_zeros(shape, dtype=_dtypes.at_least_single(like.dtype))
+def _gradients(
+    function: Callable[..., Tensor], inputs: list[Tensor], wanted: list[int], grad: Tensor
+) -> dict[int, Tensor]:
+    """The gradients by the wanted inputs that the function uses, which count only this use."""
+
+    def of_wanted(*chosen: Tensor) -> Tensor:
+        given = dict(zip(wanted, chosen, strict=True))
+        return function(*(given.get(n, x) for n, x in enumerate(inputs))).to(grad.dtype)
+
+    chosen, again = [inputs[n] for n in wanted], torch.is_grad_enabled()
+    if _observers.is_transformed():  # Under vmap or jvp, no tensor may start to require gradients.
+        return dict(zip(wanted, torch.func.vjp(of_wanted, *chosen)[1](grad), strict=True))
+    chosen = [x.view_as(x) if again else x.detach().requires_grad_() for x in chosen]
+    with torch.enable_grad():
+        out = of_wanted(*chosen)
+    if not out.requires_grad:  # Only what unbinding uses is learnable.
+        return {}
+    parts = torch.autograd.grad(out, chosen, grad, create_graph=again, allow_unused=True)
+    return {n: part for n, part in zip(wanted, parts, strict=True) if part is not None}
 
 
-class _Host(nn.Module):
-    def __init__(self, layer: "Binding") -> None:
-        super().__init__()
-        self.layer = layer
-
-    def forward(self, work: Callable[[], Any]) -> Any:
-        return work()
-
-
-def _holding(layer: "Binding", tensors: dict[str, Tensor], work: Callable[[], Any]) -> Any:
-    """Runs ``work`` while the layer holds these tensors in place of its own."""
-    if not tensors:
-        return work()
-    named = {f"layer.{name}": tensor for name, tensor in tensors.items()}
-    return torch.func.functional_call(_Host(layer), named, (work,))
-
-
-def _random_states(device: torch.device) -> dict[torch.device, Tensor]:
-    states = {torch.device("cpu"): torch.get_rng_state()}
-    if device.type != "cpu":
-        states[device] = torch.get_device_module(device).get_rng_state(device)
-    return states
-
-
-@contextmanager
-def _drawing_from(states: dict[torch.device, Tensor]) -> Iterator[None]:
-    """A layer with dropout must draw for the gradient what it drew for the result."""
-
-    def put(states: dict[torch.device, Tensor]) -> None:
-        for device, state in states.items():
-            if device.type == "cpu":
-                torch.set_rng_state(state)
-            else:
-                torch.get_device_module(device).set_rng_state(state, device)
-
-    current = _random_states(list(states)[-1])
-    put(states)
-    try:
-        yield
-    finally:
-        put(current)
+def _zeros(like: Tensor, shape: Sequence[int], terms: int) -> Tensor:
+    return like.new_zeros(shape, dtype=_sums.dtype_for(terms, like))

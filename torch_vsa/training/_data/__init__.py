@@ -37,11 +37,11 @@ def seed_globally(*numbers: int) -> None:
 
 
 @contextmanager
-def seeded_globally(device: torch.device, *numbers: int, enabled: bool = True) -> Iterator[None]:
-    """For users' code that draws from torch's global generator, whose state then comes back."""
-    with torch.random.fork_rng([device] if device.type == "cuda" else [], enabled=enabled):
+def seeded_globally(seed: int, enabled: bool = True) -> Iterator[None]:
+    """For a run of a user's subclass, which may draw from torch's global generator."""
+    with torch.random.fork_rng([], enabled=enabled):
         if enabled:
-            seed_globally(*numbers)
+            seed_globally(seed)
         yield
 
 

@@ -24,7 +24,6 @@ from ._state import RunState
 from ._trainer import build_trainer
 
 _MEASUREMENTS = 50
-_CPU = torch.device("cpu")
 
 
 def build_module(settings: Settings, layer: LearnableQuadraticBind, data: Pairs) -> BindingModule:
@@ -47,7 +46,7 @@ def build_module(settings: Settings, layer: LearnableQuadraticBind, data: Pairs)
             f"{name} cannot take the run's arguments: {error}. Write its constructor as "
             "__init__(self, layer, pairs, **options), and pass all of those on to super()."
         ) from None
-    with seeded_globally(_CPU, settings["seed"]):  # For parameters of its own.
+    with seeded_globally(settings["seed"]):  # For parameters of its own.
         module = cls(layer, pairs, **arguments)
     found = {"N": module.layer.dim, "N_c": module.layer.bound_dim, "L": module.pairs}
     for key, value in (found | {"seed": module.seed}).items():
@@ -89,7 +88,7 @@ def descend(
     is_subclass = state.settings["module"] is not None
     # Our own module has no use for epochs, and one long one leaves trainer.max_epochs no limit.
     loader = None if is_subclass else Ticks()
-    seeding = seeded_globally(_CPU, state.settings["seed"], enabled=is_subclass)
+    seeding = seeded_globally(state.settings["seed"], enabled=is_subclass)
     with contained_lightning(), seeding, ExitStack() as bars:
         recorder, trainer = _Recorder(state, module, start, signals, bars, shown), None
         try:
