@@ -46,6 +46,10 @@ def run(bench: Bench) -> None:
     rows = ([name, *read_graphs(bench, layer)] for name, layer in layers.items())
     print_table(["binding", *shapes()], rows)
 
+    print("\n`Fingerprint` at dim 1,024, with four random edges for each node.")
+    nodes = [10, 100] if bench.quick else [100, 1_000, 10_000, 100_000]
+    print_table(["nodes", "time", "for each node"], (time_fingerprint(bench, n) for n in nodes))
+
     if not bench.quick:
         print("\nNCI1:", flush=True)
         example = Path(__file__).parents[1] / "examples" / "molecules.py"
@@ -79,6 +83,13 @@ def read_pairs(bench: Bench, count: int, rows: int, dim: int, bundles: int) -> l
         f"{min(wrong):.2f}" if wrong else "",
         f"{sum(missed) / bundles:.0%}",
     ]
+
+
+def time_fingerprint(bench: Bench, nodes: int) -> list[str]:
+    fingerprint = vsa.encode.Fingerprint(vsa.OctonionBind(1024)).to(bench.device)
+    x, edges = bench.randn(nodes, 1024), torch.randint(nodes, (2, 4 * nodes), device=bench.device)
+    seconds = min(bench.seconds(lambda: fingerprint(x, edges)) for _ in range(5))
+    return [f"{nodes:,}", duration(seconds), duration(seconds / nodes)]
 
 
 def shapes() -> dict[str, Tensor]:

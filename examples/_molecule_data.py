@@ -33,19 +33,27 @@ def download(url: str, file: Path) -> Path:
 
 def load(file: Path) -> list[Molecule]:
     try:
-        lines = (list(map(int, line.split())) for line in file.read_text().splitlines())
-        return [_molecule(lines) for _ in range(next(lines)[0])]
+        lines = (line.split() for line in file.read_text().splitlines())
+        return [_molecule(lines) for _ in range(int(next(lines)[0]))]
     except (OSError, ValueError, IndexError, StopIteration) as error:
         sys.exit(f"Could not read {file}: {error!r}. --data takes the whole file NCI1.txt.")
 
 
-def _molecule(lines: Iterator[list[int]]) -> Molecule:
-    """A line of its size and label, then one for each atom: element, degree and neighbours."""
-    size, label = next(lines)
-    rows = [next(lines) for _ in range(size)]
-    bonds = [(atom, other) for atom, row in enumerate(rows) for other in row[2:]]
-    atoms = torch.tensor([row[0] for row in rows])
-    return Molecule(atoms, torch.tensor(bonds, dtype=torch.long).view(-1, 2).T, label)
+def _molecule(lines: Iterator[list[str]]) -> Molecule:
+    """A line of its size and label, then one for each atom: element, degree and neighbours.
+
+    The format allows attributes after the neighbours, which we leave out.
+    """
+    size, label = map(int, next(lines))
+    atoms, bonds = [], []
+    for atom in range(size):
+        element, degree, *rest = next(lines)
+        others = [int(other) for other in rest[: int(degree)]]
+        if len(others) != int(degree) or not all(0 <= other < size for other in others):
+            raise ValueError(f"An atom must list {degree} neighbours below {size}, not {rest}.")
+        atoms.append(int(element))
+        bonds += [(atom, other) for other in others]
+    return Molecule(torch.tensor(atoms), torch.tensor(bonds, dtype=torch.long).view(-1, 2).T, label)
 
 
 def joined(molecules: list[Molecule]) -> tuple[Tensor, Tensor, Tensor]:

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Union
 
 import _shared
 import torch
@@ -41,22 +41,32 @@ LAYERS: dict[str, Callable[[int], vsa.Binding]] = {
 RATES = [0.01, 0.03, 0.1]
 BATCH = 512
 
+# A bipartite graph has two sets. PyTorch Geometric reads the annotations, and knows no `|`.
+Nodes = Union[Tensor, tuple[Tensor, Tensor]]  # noqa: UP007
+
 
 class BindingConv(MessagePassing):
     """PyTorch Geometric takes the fused method for an `EdgeIndex` that is sorted by target."""
 
     SUPPORTS_FUSED_EDGE_INDEX = True
 
-    def __init__(self, layer: vsa.Binding, types: int) -> None:
-        super().__init__(aggr="sum")
+    def __init__(self, layer: vsa.Binding, types: int, flow: str = "source_to_target") -> None:
+        super().__init__(aggr="sum", flow=flow)
         self.layer = layer
         self.relations = nn.Parameter(torch.randn(types, layer.dim))
 
-    def forward(self, x: Tensor, edge_index: Tensor, edge_type: Tensor) -> Tensor:
+    def forward(self, x: Nodes, edge_index: Tensor, edge_type: Tensor) -> Tensor:
+        if self.flow == "target_to_source" and not isinstance(x, Tensor):
+            # PyTorch Geometric's own paths disagree on which of the two then sends.
+            raise ValueError("For a bipartite graph, keep the usual flow and flip edge_index.")
         return self.propagate(edge_index, x=x, edge_type=edge_type)
 
-    def message_and_aggregate(self, edge_index: Tensor, x: Tensor, edge_type: Tensor) -> Tensor:
-        return self.layer.aggregate(x, self.relations, edge_index, edge_type)
+    def message_and_aggregate(self, edge_index: Tensor, x: Nodes, edge_type: Tensor) -> Tensor:
+        sources, targets = (x, None) if isinstance(x, Tensor) else x
+        if self.flow == "target_to_source":
+            edge_index = edge_index.flip(0)
+        size = None if targets is None else targets.shape[-2]
+        return self.layer.aggregate(sources, self.relations, edge_index, edge_type, size=size)
 
     def message(self, x_j: Tensor, edge_type: Tensor) -> Tensor:
         """The version by hand, for a plain tensor of edges."""

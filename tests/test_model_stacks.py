@@ -10,6 +10,7 @@ from safetensors.torch import save_file
 from stack_cases import CASES, DIM, everything, noise, outputs
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_avg_fn
 from torch.testing import assert_close
 
@@ -208,6 +209,15 @@ def test_torchscripts_onnx_exporter(stored, name):
     feed = {each.name: x.numpy() for each, x in zip(session.get_inputs(), inputs, strict=True)}
     found = torch.from_numpy(session.run(None, feed)[0])
     assert_close(found, stored[name](*inputs).detach(), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, case in CASES.items() if torch.is_tensor(case.inputs[0])]
+)
+def test_make_fx_records_them(stored, name):
+    module, inputs = stored[name], CASES[name].inputs
+    others = [x.flip(-1) for x in inputs]
+    assert_close(make_fx(module)(*inputs)(*others), module(*others), atol=1e-4, rtol=1e-4)
 
 
 def test_a_record_keeps_its_own_order_of_fields():

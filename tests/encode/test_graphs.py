@@ -237,6 +237,30 @@ def test_batches_compile_and_export():
             captured(x, edges - 1, batch)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dynamo", [True, False])
+def test_batches_export_to_onnx(dynamo, one_onnx_registry, tmp_path):
+    onnxruntime, both = pytest.importorskip("onnxruntime"), Both(vsa.HadamardBind).eval()
+    x, file = torch.randn(6, DIM), tmp_path / "both.onnx"
+    torch.onnx.export(both, (x, EDGES, BATCH), file, dynamo=dynamo, verbose=False)
+    session = onnxruntime.InferenceSession(file)
+    inputs = x, torch.where(EDGES < 0, -1, 5 - EDGES), BATCH.flip(0)
+    feed = {each.name: y.numpy() for each, y in zip(session.get_inputs(), inputs, strict=True)}
+    found = tuple(map(torch.from_numpy, session.run(None, feed)))
+    assert_close(found, both(*inputs), atol=1e-3, rtol=1e-3)
+
+
+def test_pieces_of_nodes_give_the_same_fingerprint(monkeypatch):
+    fingerprint, x, edges = (
+        Fingerprint(LAYER),
+        torch.randn(2, 23, DIM),
+        torch.randint(-1, 18, (2, 70)),
+    )
+    whole = fingerprint(x, edges)
+    monkeypatch.setattr(_chunks, "CACHED", 2 * 5 * DIM)
+    assert_close(fingerprint(x, edges), whole)
+
+
 def test_devices():
     both, inputs = Both(), (torch.randn(6, DIM), EDGES, BATCH)
     expected = both(*inputs)

@@ -2,6 +2,7 @@ import re
 import sys
 
 import pytest
+import torch
 from conftest import ROOT
 from torch.testing import assert_close
 
@@ -33,3 +34,27 @@ def test_the_fused_convolution_learns_kinships(monkeypatch, tmp_path, capsys):
     edge_index, kind = example.edges_of(graph.train, graph.entities)
     by_hand = model.conv(model.x, edge_index.as_tensor(), kind)
     assert_close(model.conv(model.x, edge_index, kind), by_hand, rtol=0, atol=1e-4)
+    check_conventions(example)
+
+
+def check_conventions(example):
+    """PyTorch Geometric's own path, for a plain tensor of edges, is the reference."""
+    layer, x, kinds = vsa.OctonionBind(8), (torch.randn(2, 8), torch.randn(5, 8)), torch.arange(3)
+    plain = torch.tensor([[1, 0, 1], [0, 1, 3]])
+    edges = example.EdgeIndex(plain, sparse_size=(2, 5), sort_order="col")
+    square = example.EdgeIndex(plain, sparse_size=(5, 5), sort_order="col")
+    conv, backwards = (example.BindingConv(layer, 3, *flow) for flow in ([], ["target_to_source"]))
+    assert_close(conv(x, edges, kinds), conv(x, plain, kinds))
+    for each in (conv, backwards):
+        assert_close(each(x[1], square, kinds), each(x[1], plain, kinds))
+    with pytest.raises(ValueError, match="flip edge_index"):
+        backwards(x, edges, kinds)
+
+    expected = layer.aggregate(x[0], x[1], plain, kinds, size=5)
+    assert_close(layer.aggregate(x[0], x[1], edges, kinds), expected)
+    assert len(layer.aggregate(x[0], x[1], edges, kinds, size=7)) == 7
+    inferred = example.EdgeIndex(plain)
+    assert inferred.get_sparse_size() == (2, 4)
+    assert len(layer.aggregate(x[1], x[1], inferred, kinds)) == 5
+    fingerprint = vsa.encode.Fingerprint(layer)
+    assert_close(fingerprint(x[1], square), fingerprint(x[1], plain))

@@ -39,3 +39,16 @@ def test_the_shortcut_equals_fitting_on_each_fold(monkeypatch):
         model = linear.RidgeClassifierCV(PENALTIES, fit_intercept=False)
         model.fit(x[others].numpy(), labels[others].numpy())
         assert found == pytest.approx(model.score(x[fold].numpy(), labels[fold].numpy()))
+
+
+def test_attributes_after_the_neighbours_are_no_edges(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from _molecule_data import load
+
+    (file := tmp_path / "graphs.txt").write_text("1\n3 0\n7 1 1 2 0.5\n8 1 0 2 1.5\n9 0 1 0\n")
+    (molecule,) = load(file)
+    assert (molecule.atoms.tolist(), molecule.bonds.tolist()) == ([7, 8, 9], [[0, 1], [1, 0]])
+    for atom in ("7 2 1", "7 1 2"):
+        file.write_text(f"1\n2 0\n{atom}\n8 0\n")
+        with pytest.raises(SystemExit, match="neighbours below 2"):
+            load(file)

@@ -11,8 +11,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._utils import _checks, _dtypes
+from .._utils import _checks, _chunks, _dtypes
 from .._utils._lengths import unit
+from ..kernels._observers import is_watched
 from ..layers._binding import Binding, require_bilinear, require_rebinding
 from ._shared import _drawing, _edges
 from ._shared._arguments import checked_rows
@@ -97,6 +98,12 @@ class Fingerprint(Encoder):
                 and may hold anything.
             size: The number of graphs, by default `batch.max() + 1`. Compiling needs it.
         """
+        if _checks.is_bipartite(x):
+            raise TypeError(
+                "x must hold all nodes in one tensor, but is a pair. For PyTorch Geometric's "
+                "(x_src, x_dst), pass torch.cat(x, -2), and add len(x[0]) to the targets. For two "
+                "graphs with the same edges, pass torch.stack(x)."
+            )
         x = checked_rows("x", x, "nodes", self.layer.dim, self._signs)
         nodes, given = x.shape[-2], _dtypes.common_dtype(x)
         if batch is None:
@@ -114,32 +121,57 @@ class Fingerprint(Encoder):
             rounds = self._sum_of_rounds(x.to(_dtypes.at_least_single(given)), sources, targets)
         if batch is None or size is None:
             return rounds.sum(-2).to(given)
-        total = rounds.new_zeros(*x.shape[:-2], size + 1, self.layer.dim)
-        total = _edges.add_rows(total, batch.where(batch >= 0, size), rounds)
-        return total[..., :size, :].to(given)
+        width = math.prod(x.shape[:-2]) * self.layer.dim
+        return _edges.sum_by(batch, size, lambda rows: rows, rounds, width=width).to(given)
 
     def _sum_of_rounds(self, x: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
         """For each node, `(..., nodes, dim)`."""
-        nodes, dim, dtype = x.shape[-2], self.layer.dim, self.layer._working_dtype(x)
+        nodes, dim = x.shape[-2], self.layer.dim
         if nodes == 0:
             return x
-        sources, width = sources.clamp(min=0), math.prod(x.shape[:-2]) * dim
-        degrees = _edges.sum_by(
-            targets, nodes, lambda e: x.new_ones(e.shape[0], 1), sources, width=1
-        )
-        weights, logs = _MEAN_WEIGHT / degrees.clamp(min=1), _DEGREE_WEIGHT * degrees.log1p()
-        phases, slopes = 2 * math.pi * self._turns.to(x.dtype), self._slopes.to(x.dtype)
+        parts, edges = [x], [(sources.clamp(min=0), targets)]
+        if (step := self._nodes_at_once(x)) and step < nodes:
+            parts, edges = list(x.split(step, -2)), _edges.by_target(sources, targets, nodes, step)
+        degrees = [
+            _edges.sum_by(into, part.shape[-2], lambda e: x.new_ones(e.shape[0], 1), into, width=1)
+            for part, (_, into) in zip(parts, edges, strict=True)
+        ]
 
-        h = unit(x) * dim**0.5
-        total = own = scramble(h, self._signs[0])
+        h = [unit(part) * dim**0.5 for part in parts]
+        own = [scramble(part, self._signs[0]) for part in h]
+        total = [part.clone() for part in own]
         for n in range(self.rounds):
-            around = _edges.sum_by(
-                targets, nodes, partial(torch.index_select, h, -2), sources, width=width
-            )
-            key = torch.addcmul(phases[n], logs, slopes[n]).addcmul(weights, around).cos()
-            h = self.layer.bind(own.to(dtype), key.to(dtype)).to(x.dtype)
-            lengths = torch.linalg.vector_norm(h, dim=-1, keepdim=True)
-            h = h * (dim**0.5 / lengths.masked_fill(lengths == 0, 1))
-            own = scramble(h, self._signs[n + 1])
-            total = total + own
-        return total
+            before = _joined(h)
+            for k in range(len(parts)):
+                h[k] = self._round(n, before, own[k], degrees[k], *edges[k])
+                own[k] = scramble(h[k], self._signs[n + 1])
+                total[k] += own[k]
+        return _joined(total)
+
+    def _nodes_at_once(self, x: Tensor) -> int | None:
+        """Temporaries of all nodes leave the cache, and then make a large graph 4 times as slow.
+
+        Autograd needs all at once, since each piece's gradient would be as large as `x`.
+        """
+        learns = x.requires_grad or any(p.requires_grad for p in self.layer.parameters())
+        if is_watched() or x.is_meta or (learns and torch.is_grad_enabled()):
+            return None
+        return _chunks.rows_per_chunk(x.numel() // x.shape[-2], _chunks.piece_elements(x.device))
+
+    def _round(
+        self, n: int, h: Tensor, own: Tensor, degrees: Tensor, sources: Tensor, targets: Tensor
+    ) -> Tensor:
+        """The next vectors of some nodes, from the edges into them. `h` is of all nodes."""
+        dim, dtype = self.layer.dim, self.layer._working_dtype(h)
+        gather, width = partial(torch.index_select, h, -2), math.prod(h.shape[:-2]) * dim
+        around = _edges.sum_by(targets, own.shape[-2], gather, sources, width=width)
+        weights, logs = _MEAN_WEIGHT / degrees.clamp(min=1), _DEGREE_WEIGHT * degrees.log1p()
+        phases, slopes = 2 * math.pi * self._turns[n].to(h.dtype), self._slopes[n].to(h.dtype)
+        key = torch.addcmul(phases, logs, slopes).addcmul(weights, around).cos()
+        bound = self.layer.bind(own.to(dtype), key.to(dtype)).to(h.dtype)
+        lengths = torch.linalg.vector_norm(bound, dim=-1, keepdim=True)
+        return bound * (dim**0.5 / lengths.masked_fill(lengths == 0, 1))
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat(parts, -2) if len(parts) > 1 else parts[0]

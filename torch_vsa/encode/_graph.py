@@ -170,4 +170,6 @@ class Graph(Encoder):
 
 def _numbers_within_graphs(batch: Tensor, size: int) -> Tensor:
     counts = batch.new_zeros(size + 1).scatter_add(0, batch + 1, torch.ones_like(batch))
-    return batch.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[batch + 1]
+    nodes = batch.shape[0]  # ONNX has no stable sort, so each node's number breaks the ties.
+    order = (batch * nodes + torch.arange(nodes, device=batch.device)).argsort()
+    return order.argsort() - (counts.cumsum(0) - counts)[batch + 1]

@@ -1,13 +1,14 @@
 """Graphs as PyTorch Geometric holds them: `edge_index`, and `batch` for several at once."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks, _chunks
-from ...kernels._observers import is_recorded
+from ..._utils import _arrays, _checks, _chunks, _sums
+from ...kernels._observers import in_make_fx, is_recorded, is_watched
 from ._arguments import check_device
 
 
@@ -37,8 +38,9 @@ def require_no_size(size: int | None) -> None:
 
 def checked_edges(edge_index: Any, nodes: int, batch: Tensor | None, held: Tensor) -> Tensor:
     """`(2, edges)` as int64. An edge that is left out has -1 at both ends."""
-    edges = _integers("edge_index", edge_index, held)
+    edges = _arrays.as_indices(edge_index, held)
     _checks.edge_list(edges)
+    edges = _integers("edge_index", edges, held)
     require_below("edge_index", edges, nodes, "nodes")
     if batch is None:
         return edges.where((edges >= 0).all(0), -1)
@@ -63,23 +65,34 @@ def sum_by(
     """Sums `rows_of(*indices)`, `(..., rows, dim)`, into `(..., size, dim)`. -1 is no place.
 
     Only a piece of the rows exists at a time, at `width` numbers each. A piece is no smaller than
-    the result, which each piece copies.
+    the result, which each piece copies. In place of an index, there may be the rows themselves.
     """
     operands = [place.where(place >= 0, size), *indices]
     pieces: Any = [operands]
     if not is_recorded():
         count = max(size, _chunks.rows_per_chunk(width, _chunks.piece_elements(place.device)))
-        pieces = zip(*(x.split(count) for x in operands), strict=True)
+        pieces = zip(*(x.split(count, max(0, x.ndim - 2)) for x in operands), strict=True)
     total: Any = None
     for places, *own in pieces:
         rows = rows_of(*own)
         if total is None:
-            total = rows.new_zeros(*rows.shape[:-2], size + 1, rows.shape[-1])
-        total = add_rows(total, places, rows)
-    return total[..., :size, :]
+            dtype = _sums.dtype_for(0 if is_watched() else _sums.most_repeats(place), rows)
+            total = rows.new_zeros(*rows.shape[:-2], size + 1, rows.shape[-1], dtype=dtype)
+        total = _add_rows(total, places, rows.to(total.dtype))
+    return total[..., :size, :].to(rows.dtype)
 
 
-def add_rows(total: Tensor, places: Tensor, rows: Tensor) -> Tensor:
+def by_target(
+    sources: Tensor, targets: Tensor, nodes: int, step: int
+) -> list[tuple[Tensor, Tensor]]:
+    """The edges into each run of `step` nodes, in their order. Targets count from its start."""
+    runs, order = (targets // step).sort(stable=True)
+    counts = (runs + 1).bincount(minlength=1 + math.ceil(nodes / step)).tolist()
+    parts = sources[order].split(counts), (targets[order] % step).split(counts)
+    return list(zip(*parts, strict=True))[1:]  # The first are those with -1.
+
+
+def _add_rows(total: Tensor, places: Tensor, rows: Tensor) -> Tensor:
     if torch.jit.is_tracing():  # Its ONNX exporter loses the repeats in `index_add`.
         return total.scatter_add(-2, places.unsqueeze(-1).expand_as(rows), rows)
     return total.index_add(-2, places, rows)
@@ -97,14 +110,14 @@ def require_below(name: str, index: Tensor, count: int, what: str, fix: str = ""
 
 
 def _require(holds: Tensor, message: str) -> None:
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or in_make_fx():
         torch._assert_async(holds.all(), message)
     elif not (holds.is_meta or holds.all()):
         raise ValueError(message)
 
 
 def _integers(name: str, value: Any, held: Tensor) -> Tensor:
-    value = _arrays.as_tensor(value, held)
+    value = _arrays.as_indices(value, held)
     _checks.integers(name, value)
     check_device(name, value, held)
     return _checks.plain(value).long()
