@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -6,6 +8,7 @@ import pytest
 import safetensors.torch
 import torch
 from conftest import ROOT
+from sklearn.datasets import load_digits
 from torch.testing import assert_close
 
 import torch_vsa as vsa
@@ -205,3 +208,52 @@ def test_series_with_missing_labels_keep_the_others_exactly(names):
         model.add(torch.eye(3), labels)
         assert repr(model.labels) == repr(tuple(names))
         assert model.counts.tolist() == [1, 1]
+
+
+def refined_digits(weights, stored=lambda model: model):
+    x, labels = map(torch.tensor, load_digits(return_X_y=True))
+    model = vsa.Centroids(64, 11)  # The last class has no examples.
+    model.add(x, labels, None if weights is None else weights(labels))
+    model = stored(model)
+    for _ in range(3):
+        for rows, own in zip(x.split(500), labels.split(500), strict=True):
+            model.refine(rows, own)
+    assert accuracy(model, x, labels) > 0.92
+    return model.means
+
+
+def reloaded(model):
+    new = torch.nn.Sequential(vsa.Centroids(64, 11))
+    state = torch.nn.Sequential(model).state_dict()
+    new.load_state_dict(safetensors.torch.load(safetensors.torch.save(state)))
+    return new[0]
+
+
+@pytest.mark.parametrize("stored", [copy.deepcopy, reloaded])
+@pytest.mark.parametrize(
+    "weights",
+    [lambda y: 1 / len(y), lambda y: 1000, lambda y: 1e-60, lambda y: 1 / y.bincount()[y]],
+    ids=["shares", "large", "tiny", "balanced"],
+)
+def test_refine_ignores_the_unit_of_the_weights(weights, stored):
+    assert_close(refined_digits(weights, stored), refined_digits(None), atol=1e-4, rtol=0)
+
+
+def test_only_a_weighted_state_has_mean_weights():
+    model = vsa.Centroids(2, ["a", "b"])
+    model.add(torch.eye(2), ["a", "b"], weights=[1, 1])
+    assert list(model.state_dict()) == ["means", "counts", "stored_labels"]
+    model.add(torch.eye(2), ["a", "c"], weights=[0.5, 3])
+    stored = safetensors.torch.load_file(ROOT / "tests/fixtures/v3/centroids.safetensors")
+    assert_close(dict(model.state_dict()), stored)
+    assert stored["_mean_weights"].tolist() == [0.75, 1, 3]
+    model.load_state_dict(stored)
+    assert_close(
+        torch.export.export(model, (torch.eye(2),)).module()(torch.eye(2)), model(torch.eye(2))
+    )
+    assert model.refine(torch.tensor([0.0, 1]), "a") == 1
+    assert model.counts.tolist() == [2.25, 1, 3]
+    del stored["_mean_weights"]  # As in version 2.
+    model.load_state_dict(stored)
+    with pytest.warns(UserWarning, match="without their mean weight"):
+        model.refine(torch.eye(2), "a")

@@ -1,4 +1,5 @@
 import pickle
+import re
 from itertools import product
 
 import numpy as np
@@ -7,15 +8,18 @@ import polars as pl
 import pytest
 from conftest import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn.datasets import load_digits
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import RidgeClassifier
 from sklearn.metrics.pairwise import cosine_similarity
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils import estimator_checks, get_tags
+from sklearn.utils.validation import check_is_fitted
 
 from torch_vsa._utils import _chunks
-from torch_vsa.sklearn import CentroidClassifier, TableEncoder
+from torch_vsa.sklearn import CentroidClassifier, PolynomialSketch, TableEncoder
 
 FIXTURES = ROOT / "tests" / "fixtures" / "v2" / "table"
 COLUMNS = {
@@ -28,7 +32,56 @@ COLUMNS = {
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("estimator", [TableEncoder(32, levels=4), CentroidClassifier()], ids=repr)
 def test_scikit_learns_checks(estimator):
-    check_estimator(estimator)
+    estimator_checks.check_estimator(estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+@pytest.mark.parametrize("estimator", [TableEncoder(32), PolynomialSketch()], ids=repr)
+@pytest.mark.parametrize(
+    "check",
+    [name for name in dir(estimator_checks) if re.match("check_.*(output_tr|names_out)", name)],
+)
+def test_scikit_learns_checks_of_names(estimator, check):
+    getattr(estimator_checks, check)(type(estimator).__name__, estimator)
+
+
+def test_the_encoders_tags():
+    tags = get_tags(TableEncoder()).input_tags
+    true = {name for name in dir(tags) if getattr(tags, name) is True}
+    assert true == {"two_d_array", "string", "categorical", "dict", "allow_nan"}
+
+
+@pytest.mark.parametrize("was_fitted", [False, True])
+@pytest.mark.parametrize(
+    ("family", "options", "arguments"),
+    [
+        (TableEncoder, {"degree": 0}, ()),
+        (TableEncoder, {"dim": 2**28}, ()),
+        (PolynomialSketch, {"degree": 0}, ()),
+        (CentroidClassifier, {}, ([0.5, 0.25],)),
+        (CentroidClassifier, {}, ([0, 1], [0, 0])),
+        (CentroidClassifier, {}, ([0, 1], [1, -1])),
+    ],
+)
+def test_a_refused_fit_leaves_nothing_fitted(family, options, arguments, was_fitted):
+    x, estimator = pd.DataFrame(np.eye(2), columns=["a", "b"]), family()
+    if was_fitted:
+        estimator.fit(x, [0, 1])
+    with pytest.raises(ValueError):  # noqa: PT011
+        estimator.set_params(**options).fit(x, *arguments)
+    with pytest.raises(NotFittedError):
+        check_is_fitted(estimator)
+    with pytest.raises(NotFittedError):
+        getattr(estimator, "transform", getattr(estimator, "predict", None))(x)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.coo_array])
+def test_centroids_take_sparse_rows(form, monkeypatch):
+    monkeypatch.setattr(_chunks, "CACHED", 64 * 7)
+    x, y = (each[:50] for each in load_digits(return_X_y=True))
+    means = [x[y == n].mean(0) for n in range(10)]
+    found = CentroidClassifier().fit(form(x), y).decision_function(form(x))
+    assert_allclose(found, cosine_similarity(x, means))
 
 
 def test_all_forms_give_the_same_features():
@@ -39,10 +92,14 @@ def test_all_forms_give_the_same_features():
         assert_allclose(TableEncoder(64).fit_transform(rows), expected, atol=1e-6)
         assert_array_equal(encoder.transform(rows), expected)
     for rows in (frame.to_numpy(), frame.to_numpy().tolist()):
-        assert_array_equal(encoder.transform(rows), expected)
+        with pytest.warns(UserWarning, match="X does not have valid feature names"):
+            assert_array_equal(encoder.transform(rows), expected)
     with pytest.raises(ValueError, match="no column 'city'"):
         encoder.transform(frame[["age", "member"]])
     assert not hasattr(encoder.fit(frame.to_numpy()), "feature_names_in_")
+    for rows in (frame, pl.DataFrame(COLUMNS)):
+        with pytest.warns(UserWarning, match="X has feature names"):
+            assert_array_equal(encoder.transform(rows), encoder.transform(frame.to_numpy()))
 
 
 def test_unseen_categories_are_missing():

@@ -1,5 +1,7 @@
 """`Centroids` as a classifier."""
 
+from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +12,16 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._utils import _chunks
 from ..encode._centroids import Centroids
+from ._fitting import fitting_anew
+
+_ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 class CentroidClassifier(ClassifierMixin, BaseEstimator):
     """Predicts the class whose mean has the largest cosine with a row.
 
-    It learns in one pass, and batches in any order give the same model.
+    It learns in one pass, and batches in any order give the same model. Sparse rows are made dense
+    a few at a time.
 
     Attributes:
         classes_: The labels, sorted.
@@ -43,11 +49,10 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
         Returns:
             The estimator itself.
         """
-        for name in ("classes_", "centroids_"):
-            self.__dict__.pop(name, None)
-        self.partial_fit(X, y, sample_weight=sample_weight)
-        if not self.centroids_.counts.any():
-            raise ValueError("sample_weight is zero for all rows. Give at least one a weight.")
+        with fitting_anew(self):
+            self.partial_fit(X, y, sample_weight=sample_weight)
+            if not self.centroids_.counts.any():
+                raise ValueError("sample_weight is zero for all rows. Give at least one a weight.")
         return self
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
@@ -63,14 +68,15 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
             The estimator itself.
         """
         is_first = not hasattr(self, "classes_")
-        X, y = validate_data(self, X, y, reset=is_first, dtype=[np.float64, np.float32])
-        check_classification_targets(y)
-        weights = _checked_weights(sample_weight, len(X))
-        listed = [] if classes is None else [np.asarray(classes)]
-        self._make_room(unique_labels(y, *listed, *([] if is_first else [self.classes_])))
-        rows = np.searchsorted(self.classes_, y)
-        for batch in self._batches(X):
-            self.centroids_.add(X[batch], rows[batch], weights[batch])
+        with fitting_anew(self) if is_first else nullcontext():
+            X, y = validate_data(self, X, y, reset=is_first, **_ACCEPTED)
+            check_classification_targets(y)
+            weights = _checked_weights(sample_weight, X.shape[0])
+            listed = [] if classes is None else [np.asarray(classes)]
+            self._make_room(unique_labels(y, *listed, *([] if is_first else [self.classes_])))
+            rows = np.searchsorted(self.classes_, y)
+            for batch, dense in _batches(X):
+                self.centroids_.add(dense, rows[batch], weights[batch])
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -99,20 +105,32 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "centroids_")
-        X = validate_data(self, X, reset=False, dtype=[np.float64, np.float32])
-        return np.concatenate([self.centroids_(X[batch]).numpy() for batch in self._batches(X)])
+        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        return np.concatenate([self.centroids_(dense).numpy() for _, dense in _batches(X)])
 
     def _make_room(self, classes: np.ndarray) -> None:
         """scikit-learn keeps classes sorted, so a new one may move the others."""
-        model = Centroids(self.n_features_in_, len(classes), device="cpu", dtype=torch.float64)
-        if hasattr(self, "classes_"):
+        if not hasattr(self, "classes_"):
+            model = Centroids(self.n_features_in_, len(classes), device="cpu", dtype=torch.float64)
+        elif len(classes) == len(self.classes_):
+            model = self.centroids_
+        else:
             rows = np.searchsorted(classes, self.classes_).tolist()
-            model.means[rows], model.counts[rows] = self.centroids_.means, self.centroids_.counts
+            model = self.centroids_._renumbered(rows, len(classes))
+        model._meanings = tuple(classes.tolist())
         self.classes_, self.centroids_ = classes, model
 
-    def _batches(self, X: np.ndarray) -> list[slice]:
-        step = _chunks.rows_per_chunk(X.shape[1], _chunks.CACHED)
-        return [slice(start, start + step) for start in range(0, len(X), step)]
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _batches(X: Any) -> Iterator[tuple[slice, Any]]:
+    step = _chunks.rows_per_chunk(X.shape[1], _chunks.CACHED)
+    for start in range(0, X.shape[0], step):
+        rows = X[start : start + step]
+        yield slice(start, start + step), rows if isinstance(rows, np.ndarray) else rows.toarray()
 
 
 def _checked_weights(weights: Any, rows: int) -> Any:

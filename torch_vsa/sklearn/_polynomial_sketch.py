@@ -9,7 +9,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._utils import _checks, _chunks
 from ..encode import Polynomial
-from ._seeds import seed_of
+from ._fitting import fitting_anew, seed_of
+
+_MOST_NUMBERS = 2**26  # Half a GiB of temporaries, which only millions of columns reach.
 
 
 class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -59,14 +61,14 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         Returns:
             The estimator itself.
         """
-        features = validate_data(self, X, accept_sparse="csr").shape[1]
-        dim = _checks.count("n_components", self.n_components)
-        seed = seed_of(self.random_state)
-        with torch.device("cpu"):
+        with fitting_anew(self), torch.device("cpu"):
+            features = validate_data(self, X, accept_sparse="csr").shape[1]
+            dim = _checks.count("n_components", self.n_components)
+            seed = seed_of(self.random_state)
             self.encoder_ = Polynomial(
                 features, dim, self.degree, gamma=self.gamma, coef0=self.coef0, seed=seed
             ).double()
-        self._n_features_out = dim
+            self._n_features_out = dim
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -82,7 +84,9 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         X, dim = validate_data(self, X, accept_sparse="csr", reset=False), self.encoder_.dim
         out = np.empty((X.shape[0], dim))
         # The encoder holds about 4 temporaries of this width, and a call costs as much as a row.
-        step = max(8, _chunks.rows_per_chunk(4 * max(X.shape[1], dim), _chunks.CACHED))
+        width = 4 * max(X.shape[1], dim)
+        step = max(8, _chunks.rows_per_chunk(width, _chunks.CACHED))
+        step = min(step, _chunks.rows_per_chunk(width, _MOST_NUMBERS))
         for start in range(0, len(out), step):
             rows = X[start : start + step]
             rows = np.array(rows if isinstance(rows, np.ndarray) else rows.toarray(), np.float64)

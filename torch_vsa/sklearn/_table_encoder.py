@@ -13,9 +13,9 @@ from .._utils import _checks, _chunks
 from ..encode import Table
 from ..encode._shared import _drawing
 from ..encode._shared._scrambling import draw_signs
-from ..encode._table._rows import is_named_row
+from ..encode._table._rows import is_named_row, split
 from ..layers._cayley_dickson import OctonionBind
-from ._seeds import seed_of
+from ._fitting import fitting_anew, seed_of
 
 # Interactions are taken about the mean row, of which they would otherwise mostly repeat the linear
 # part. That leaves them small. On six public tables, centring and this weight gained half a point
@@ -65,12 +65,17 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """Finds each column's levels or categories, and the mean row.
 
         Args:
-            X: A pandas or polars frame, a dict of columns, a list of dicts or a 2-D array.
+            X: A pandas, polars or Arrow table, a dict of columns, a list of dicts or a 2-D array.
             y: Ignored.
 
         Returns:
             The estimator itself.
         """
+        with fitting_anew(self):
+            self._fit(X)
+        return self
+
+    def _fit(self, X: Any) -> None:
         dim = _checks.count("dim", self.dim, minimum=4)
         degree = _checks.count("degree", self.degree)
         seed = seed_of(self.random_state)
@@ -80,36 +85,45 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             self.table_ = Table.from_data(layer, X, self.levels, "missing", seed)
         names = list(self.table_.columns)
         self.n_features_in_, self._n_features_out = len(names), dim
-        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
         labels = [(seed, "TableEncoder", side) for side in ("left", "right")]
         self._orders = np.stack([_drawing.permutation(dim, *own).numpy() for own in labels])
         self._signs = np.stack([draw_signs((dim,), *own).float().numpy() for own in labels])
         self._fit_scales(self._indices(X), degree)
-        return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Computes the features.
 
         Args:
-            X: A table in any form. An array's columns are matched by position, and others by name.
+            X: A table in any form. Columns are matched by name. If `X` or the table seen in `fit`
+                has no names, they are matched by position, with a warning if the other has some.
 
         Returns:
             A float32 array, `(rows, dim)`, with rows of about unit length.
         """
         check_is_fitted(self)
-        if not _has_names(X):
-            X = self._as_array(X)
-            if X.shape[1] != self.n_features_in_:
-                validate_data(self, X, reset=False, skip_check_array=True)  # Raises in its words.
-        indices = self._indices(X)
+        indices = self._indices(self._matched(X))
         out = np.empty((len(indices), self._n_features_out), np.float32)
         start = 0
         for c in self._batches(indices):
             np.multiply(self._features(c).numpy(), self._scale, out=out[start : start + len(c)])
             start += len(c)
         return out
+
+    def _matched(self, X: Any) -> Any:
+        """`X`, such that the table finds its columns. The warnings are scikit-learn's own."""
+        if not _has_names(X):
+            X = self._as_array(X)
+            return validate_data(self, X, reset=False, skip_check_array=True)
+        names = [column.name for column in self.table_._columns]
+        if not hasattr(X, "columns") or any(isinstance(name, str) for name in names):
+            return X
+        held = split(X, None)
+        if not all(isinstance(name, str) for name in held):
+            return X
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return dict(zip(names, held.values(), strict=True))
 
     def _fit_scales(self, indices: Tensor, degree: int) -> None:
         dim = self._n_features_out
@@ -157,7 +171,8 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        inputs = tags.input_tags
+        inputs.allow_nan = inputs.categorical = inputs.string = inputs.dict = True
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, distributed, nn
 
-from ..._utils import _checks, _dtypes
+from ..._utils import _checks, _chunks, _dtypes, _sums
 from ..._utils._lengths import cosines, unit
 from ..._utils._uncompiled import uncompiled
 from ...kernels._observers import is_watched
@@ -18,10 +18,12 @@ from .._reading import nested
 from .._shared._arguments import checked_vectors, numbers_of
 from .._shared._described import Described, Texts
 from .._shared._encoder import brief
-from . import _labels
+from . import _labels, _ranks
 from ._labels import Label
+from ._ranks import Share, Totals, is_distributed
 
 _UNSEEN_SCORE = -2  # Below every cosine, and finite, so that a loss on the scores stays finite.
+_MEAN_WEIGHTS = "_mean_weights"
 
 
 class Centroids(Described):
@@ -56,7 +58,12 @@ class Centroids(Described):
     counts: Tensor
     _given: tuple[Label, ...] | None = None
     _unrounded: Tensor | None = None  # The means in float32, where a 16-bit step would be lost.
-    _unmerged: tuple[Tensor, Tensor] | None = None  # What this rank has added: sums and counts.
+    # The mean weight of each class's examples, once one was not 1. It is no buffer, since ranks,
+    # averages and loaders need the same buffers in all models, also those of earlier releases.
+    _mean_weights: Tensor | None = None
+    _unmerged: Totals | None = None  # What this rank has added since the last merge.
+    _set_aside: tuple[Share, ...] = ()  # The same, from before it took on the labels of rank 0.
+    _meanings: tuple[Any, ...] | None = None  # What numbered classes stand for in an estimator.
 
     def __init__(
         self,
@@ -150,7 +157,8 @@ class Centroids(Described):
     def refine(self, x: Tensor, labels: Any, *, margin: float = 0.25) -> int:
         """Learns from the examples that it gets wrong, or nearly. Make a few passes, after `add`.
 
-        Each is added to its own class again, and the class that was chosen turns away from it.
+        Each is added to its own class again, with the mean weight of that class's examples. The
+        class that was chosen turns away from it.
 
         Args:
             x: `(..., dim)`.
@@ -163,9 +171,10 @@ class Centroids(Described):
         """
         if _checks.non_negative("margin", margin) >= 1:
             raise ValueError(f"margin must be below 1, but got {margin}. Try 0.25.")
-        x, rows, ones = self._examples(x, labels, None)
+        x, rows, _ = self._examples(x, labels, None)
         if not len(x):
             return 0
+        self._warn_of_lost_weights()
         with _dtypes.without_autocast(x.device):
             scores = self._scores(x)
             if margin:
@@ -175,15 +184,15 @@ class Centroids(Described):
         chosen, unseen = scores.argmax(-1), self.counts[rows] == 0
         wrong = (chosen != rows) & ~unseen
         learned = wrong | unseen
-        self._add(x[learned], rows[learned], ones[learned])
+        self._add(x[learned], rows[learned], self._weights()[rows[learned]])
         x, rows, chosen = x[wrong], rows[wrong], chosen[wrong]
         # A large class must not overturn a small one, nor a small class's few examples a large one.
-        steps = 1 / torch.maximum(self.counts[rows], self.counts[chosen]).to(x.dtype)
-        means = self._exact_means()
-        away = torch.zeros_like(means).index_add_(0, chosen, x * steps[:, None])
+        sizes, means = self.counts / self._weights(), self._exact_means()
+        steps = 1 / torch.maximum(sizes[rows], sizes[chosen]).to(x.dtype)
+        away = _summed(x, chosen, steps, self.classes)
         along = unit(means)
         turn = along * (away * along).sum(-1, keepdim=True) - away  # Turns, never flips.
-        self._update(turn, torch.zeros_like(self.counts))
+        self._update(turn, torch.zeros_like(sizes), torch.zeros_like(sizes))
         return int(learned.sum())
 
     @uncompiled
@@ -196,51 +205,92 @@ class Centroids(Described):
         Args:
             group: A process group, if not all ranks take part. One process alone has nothing to do.
         """
-        if not _is_distributed():
+        if not is_distributed():
             return
-        whole = self._exact_means().to(self.counts) * self.counts[:, None], self.counts
-        own = whole if distributed.get_rank(group) == 0 else self._unmerged
-        shares: list[Any] = [None] * distributed.get_world_size(group)
-        distributed.all_gather_object(shares, (self.labels, own and [x.cpu() for x in own]), group)
-        labels = list(dict.fromkeys(label for each, _ in shares for label in each))
+        self._follow()
+        shares = [*self._set_aside, *([(self.labels, self._unmerged)] if self._unmerged else [])]
+        if distributed.get_rank(group) == 0:
+            sums = self._exact_means().to(self.counts) * self.counts[:, None]
+            shares = [(self.labels, (sums, self.counts, self.counts / self._weights()))]
+        classes = self._meanings or (self.classes if self._given is None else "labels")
+        labels, (sums, counts, sizes) = _ranks.summed(self.labels, shares, self.dim, classes, group)
         if self._given is not None:
             self._set_labels(labels)
-        sums, counts = self.counts.new_zeros(self.means.shape), torch.zeros_like(self.counts)
-        places = {label: row for row, label in enumerate(labels)}
-        for each, share in shares:
-            if share:
-                rows = [places[label] for label in each][: len(share[1])]
-                sums[rows] += share[0].to(sums)
-                counts[rows] += share[1].to(counts)
-        self.means.copy_(sums / counts.masked_fill(counts == 0, 1)[:, None])
-        self.counts.copy_(counts)
-        self._unmerged = self._unrounded = None
+        self._forget_extras()
+        self.means.copy_((sums / counts.masked_fill(counts == 0, 1)[:, None]).to(self.means.dtype))
+        self.counts.copy_(counts.to(self.counts.dtype))
+        self._note_sizes(sizes.to(self.counts))
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Forgets all examples."""
         self.means.zero_()
         self.counts.zero_()
-        self._unmerged = self._unrounded = None
+        self._forget_extras()
+
+    def _forget_extras(self) -> None:
+        self._unmerged = self._unrounded = self._mean_weights = None
+        self._set_aside = ()
 
     def _add(self, x: Tensor, rows: Tensor, weights: Tensor) -> None:
         more = torch.zeros_like(self.counts).index_add_(0, rows, weights.to(self.counts))
-        means, shares = self._exact_means(), weights / (self.counts + more)[rows]
-        steps = (x - means[rows]).mul_(shares.to(x.dtype).unsqueeze(-1))
-        self._update(torch.zeros_like(means).index_add_(0, rows, steps), more)
+        shares = (weights / (self.counts + more)[rows]).to(x.dtype)
+        steps = _summed(x, rows, shares, self.classes, self._exact_means())
+        self._update(steps, more, rows.bincount(minlength=self.classes).to(more))
 
-    def _update(self, steps: Tensor, more: Tensor) -> None:
-        before = self._exact_means()
+    def _update(self, steps: Tensor, more: Tensor, examples: Tensor) -> None:
+        """Moves the means, and counts so many more examples of so much more weight."""
+        before, sizes = self._exact_means(), self.counts / self._weights() + examples
         after = before + steps
-        if _is_distributed():
-            gained = steps * (self.counts + more)[:, None] + before * more[:, None], more
+        if is_distributed():
+            sums = steps * (self.counts + more)[:, None] + before * more[:, None]
             if self._unmerged:
-                sums, counts = (_padded(x.to(more), self.classes) for x in self._unmerged)
-                gained = gained[0] + sums, gained[1] + counts
-            self._unmerged = gained
+                earlier = [_padded(x.to(more), self.classes) for x in self._unmerged]
+                self._unmerged = sums + earlier[0], more + earlier[1], examples + earlier[2]
+            else:
+                self._unmerged = sums, more, examples
         self.means.copy_(after)
         self.counts += more
         self._unrounded = after if after.dtype != self.means.dtype else None
+        self._note_sizes(sizes)
+
+    def _weights(self) -> Tensor:
+        """The mean weight of each class's examples, or the classes' mean for one with none."""
+        if self._mean_weights is None:
+            return torch.ones_like(self.counts)
+        known = self._mean_weights.to(self.counts)
+        return torch.cat([known, known.mean().expand(self.classes - len(known))])
+
+    def _note_sizes(self, sizes: Tensor) -> None:
+        """Takes the number of examples behind each count."""
+        weights = self.counts / sizes
+        is_plain = torch.equal(self.counts, sizes)
+        self._mean_weights = None if is_plain else weights.where(sizes > 0, weights.nanmean())
+
+    def _warn_of_lost_weights(self) -> None:
+        if self._mean_weights is None and not torch.allclose(self.counts, self.counts.round()):
+            warnings.warn(
+                "This model has weighted examples, but was stored or averaged without their mean "
+                "weight, so refine takes that to be 1. If it was far from 1, multiply "
+                "model.counts by its inverse first.",
+                stacklevel=5,
+            )
+
+    def _renumbered(self, rows: list[int], classes: int) -> "Centroids":
+        """A model of so many classes, in which this one's are at `rows`."""
+
+        def moved(x: Tensor) -> Tensor:
+            out = x.new_zeros(classes, *x.shape[1:])
+            out[rows] = x
+            return out
+
+        new = Centroids(self.dim, classes, device=self.means.device, dtype=self.means.dtype)
+        new.means, new.counts = moved(self.means), moved(self.counts)
+        new._note_sizes(moved(self.counts / self._weights()))
+        if self._unmerged:
+            sums, counts, sizes = map(moved, self._unmerged)
+            new._unmerged = sums, counts, sizes
+        return new
 
     def _exact_means(self) -> Tensor:
         means = self.means.to(_dtypes.at_least_single(self.means.dtype))
@@ -251,6 +301,7 @@ class Centroids(Described):
 
     def _examples(self, x: Tensor, labels: Any, weights: Any) -> tuple[Tensor, Tensor, Tensor]:
         """Checks everything before anything is learned. Returns the examples that count."""
+        self._follow()
         x, known = checked_vectors("x", x, self.dim, self.means), self.labels
         if self._given is None:
             rows = _labels.numbered(labels, self.classes, x)
@@ -316,7 +367,23 @@ class Centroids(Described):
         return {} if self._given is None else {"stored_labels": [*map(json.dumps, self._given)]}
 
     def _adopt(self, texts: Texts) -> None:
-        self._given = tuple(map(json.loads, texts["stored_labels"]))
+        labels = tuple(map(json.loads, texts["stored_labels"]))
+        if labels != self._given and self._unmerged:  # A wrapper has brought those of rank 0.
+            self._set_aside += ((self.labels, self._unmerged),)
+            self._unmerged = None
+        self._given = labels
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._mean_weights is not None and not self.counts.is_meta:
+            destination[prefix + _MEAN_WEIGHTS] = self._weights()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        weights, errors = state_dict.pop(prefix + _MEAN_WEIGHTS, None), len(args[-1])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if weights is not None and len(args[-1]) == errors and weights.shape == self.counts.shape:
+            is_whole = (weights > 0).all() and weights.isfinite().all()  # 16 bits may lose them.
+            self._mean_weights = _precise(weights).clone() if is_whole else None
 
     def _fit(self, state: dict[str, Tensor], texts: Texts) -> str | None:
         classes = len(texts.get("stored_labels", self.labels))
@@ -328,7 +395,8 @@ class Centroids(Described):
             state["counts"] = _precise(state["counts"])
         if classes != self.classes:
             self._resize(classes)
-        self._unmerged = self._unrounded = None
+        if "means" in state or "counts" in state:
+            self._forget_extras()
         return None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -348,6 +416,9 @@ class Centroids(Described):
         super().__setstate__(state)
         if not self.counts.is_floating_point():  # Version 1
             self.counts = _precise(self.counts)
+        if len(state.get("_unmerged") or ()) == 2:  # Version 2 did not count the examples.
+            sums, counts = state["_unmerged"]
+            self._unmerged = sums, counts, counts
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, classes={brief(self._given or self.classes)}"
@@ -362,5 +433,13 @@ def _padded(rows: Tensor, total: int) -> Tensor:
     return nn.functional.pad(rows, (0, 0) * (rows.ndim - 1) + (0, total - len(rows)))
 
 
-def _is_distributed() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
+def _summed(
+    x: Tensor, rows: Tensor, factors: Tensor, classes: int, origins: Tensor | None = None
+) -> Tensor:
+    """For each class, the sum of `factor * (x - origin)` over its examples."""
+    total = x.new_zeros(classes, x.shape[-1], dtype=_sums.dtype_for(_sums.most_repeats(rows), x))
+    step = _chunks.rows_per_chunk(x.shape[-1], _chunks.piece_elements(x.device))
+    for part, own, factor in zip(*(each.split(step) for each in (x, rows, factors)), strict=True):
+        part = part if origins is None else part - origins[own]
+        total.index_add_(0, own, (part * factor[:, None]).to(total.dtype))
+    return total.to(x.dtype)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._utils import _arrays, _checks, _dtypes
+from ..._utils import _arrays, _checks, _chunks, _dtypes
 from ..._utils._uncompiled import uncompiled
 from ...kernels._observers import is_recorded
 from ...layers._binding import Binding, require_bilinear
@@ -47,9 +47,9 @@ class Table(Encoder):
         seed: Fixes the vectors.
 
     Shape:
-        - Input: a pandas or polars frame, a dict of columns, a list of dicts, or a 2-D array or
-          tensor. An array's columns are matched by position, and all others by name. None, NaN, NaT
-          and `pd.NA` are missing.
+        - Input: a pandas, polars or Arrow table, a dict of columns, a list of dicts, or a 2-D array
+          or tensor. An array's columns are matched by position, and all others by name. None, NaN,
+          NaT and `pd.NA` are missing.
         - Output: `(rows, bound_dim)`, or `(bound_dim,)` for one dict of cells.
 
     Examples:
@@ -126,7 +126,7 @@ class Table(Encoder):
         levels, columns = _checks.count("levels", levels, minimum=2), columns_of(rows)
         if not any(len(cells.codes) for cells in columns.values()):
             raise ValueError("rows is empty. Table.from_data needs at least one row and column.")
-        described = {name: fitted(cells, levels) for name, cells in columns.items()}
+        described = {name: fitted(name, cells, levels) for name, cells in columns.items()}
         return cls(layer, described, unknown=unknown, seed=seed)
 
     @property
@@ -213,7 +213,7 @@ class Table(Encoder):
         c = checked_vectors("c", c, self.layer.bound_dim, self._keys, "bound_dim")
         dtype = _dtypes.at_least_single(_dtypes.common_dtype(c, self._keys))
         with _dtypes.without_autocast(c.device):
-            codebooks = self._bound().to(dtype).split(self._sizes)
+            codebooks = self._codebooks(dtype)
             indices, residual = best_cells(c.reshape(-1, c.shape[-1]), codebooks, progress)
         columns = self.columns.items()
         rows = [
@@ -235,6 +235,16 @@ class Table(Encoder):
             entries, entries.new_tensor([*accumulate(self._sizes)]), right=True
         )
         return self.layer.bind(values, self._keys.index_select(0, owners)).to(values.dtype)
+
+    def _codebooks(self, dtype: torch.dtype) -> list[Tensor]:
+        """Each column's bound entries after a row of zeros. They may be as large as the table."""
+        width, device, sizes = self.layer.bound_dim, self._values.device, self._sizes
+        cells = self._values.new_zeros(sum(sizes) + len(sizes), width, dtype=dtype)
+        entries = torch.arange(sum(sizes), device=device)
+        rows = entries + 1 + torch.repeat_interleave(entries.new_tensor(sizes))
+        for piece in entries.split(_chunks.rows_per_chunk(max(self.layer.dim, width))):
+            cells[rows[piece]] = self._bound(piece).to(dtype)
+        return list(cells.split([size + 1 for size in sizes]))
 
     def _checked(self, indices: Tensor) -> Tensor:
         indices = _arrays.as_tensor(indices, self._keys)

@@ -3,8 +3,9 @@
 A time is a whole number of microseconds, so that all forms of it are equal and JSON can store it.
 """
 
+import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
@@ -22,7 +23,7 @@ _EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
 DAY = timedelta(days=1) // _TICK
 
 # From a plain value back to its own type. State dicts hold these kinds' names.
-RESTORE: dict[str, Callable[[Any], Any]] = {
+_RESTORE: dict[str, Callable[[Any], Any]] = {
     "strings": str,
     "numbers": lambda number: number,
     "booleans": bool,
@@ -33,6 +34,15 @@ RESTORE: dict[str, Callable[[Any], Any]] = {
     "durations": lambda ticks: ticks * _TICK,
 }
 _ARRAY_KINDS = {"b": "booleans", "M": "datetimes", "m": "durations"}
+EXACT_IN_FLOAT = 2**53  # Past it, neighbouring whole numbers round to the same float.
+
+
+def restored(name: Name, kind: str | None, values: Iterable[Any]) -> list[Any]:
+    """Plain values as Python's own strings, numbers, dates and so on."""
+    try:
+        return [_RESTORE[kind](value) for value in values] if kind else []
+    except OverflowError:
+        raise _out_of_range(name) from None
 
 
 def widened(kind: str) -> str:
@@ -46,6 +56,7 @@ class Cells:
     values: np.ndarray  # Plain, and none missing. They may repeat.
     codes: np.ndarray  # For each row, its place in `values`, or -1 if it is missing.
     categorical: bool = False  # Whether its dtype says so.
+    has_decimals: bool = False
 
 
 def cells_of(name: Name, column: Any) -> Cells:
@@ -65,11 +76,16 @@ def cells_of(name: Name, column: Any) -> Cells:
     if is_coded and getattr(held, "storage", "") != "python":  # That one stops at a NUL.
         codes, distinct = column.factorize()
         cells = _from_objects(name, distinct.tolist())
-        return Cells(
-            cells.kind, cells.values, np.append(cells.codes, -1)[codes], held == "category"
-        )
+        codes = np.append(cells.codes, -1)[codes]
+        return replace(cells, codes=codes, categorical=held == "category")
+    return _from_series(name, column)
+
+
+def _from_series(name: Name, column: Any) -> Cells:
     import narwhals.stable.v2 as nw
 
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(column, arrow.Array):
+        column = arrow.chunked_array([column])
     series = nw.from_native(column, series_only=True, pass_through=True)
     if not isinstance(series, nw.Series):
         if np.ndim(column):  # Such as pandas' indexes and extension arrays.
@@ -78,20 +94,24 @@ def cells_of(name: Name, column: Any) -> Cells:
             f"Column {name!r} must be a list, an array or a series, but got "
             f"{type(column).__name__}."
         )
-    dtype, filled = series.dtype, ~series.is_null().to_numpy().astype(bool)
+    dtype = series.dtype
+    is_in_numpy = dtype.is_integer() or dtype.is_float() or dtype in (nw.Datetime, nw.Duration)
+    if not is_in_numpy or dtype in (nw.Int128, nw.UInt128):
+        try:
+            objects = series.to_list()
+        except (OverflowError, ValueError) as error:
+            raise _out_of_range(name) from error
+        return replace(_from_objects(name, objects), categorical=dtype in (nw.Categorical, nw.Enum))
+    filled = ~series.is_null().to_numpy().astype(bool)
     if not filled.all():  # With them, integers would turn into floats.
         series = series.drop_nulls()
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        moments = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        cells = replace(_from_array(name, moments), kind="datetimes with a time zone")
-    elif dtype.is_integer() or dtype.is_float() or dtype in (nw.Datetime, nw.Duration):
-        cells = _from_array(name, series.to_numpy())
-    else:
-        cells = _from_objects(name, series.to_list())
+    if is_zoned := isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    cells = _from_array(name, series.to_numpy())
     codes = np.full(len(filled), -1)
     codes[filled] = cells.codes
-    kind = cells.kind if len(cells.values) else None
-    return Cells(kind, cells.values, codes, dtype in (nw.Categorical, nw.Enum))
+    kind = "datetimes with a time zone" if is_zoned and cells.kind else cells.kind
+    return Cells(kind, cells.values, codes)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -106,18 +126,34 @@ def _from_array(name: Name, array: np.ndarray) -> Cells:
             f"Column {name!r} must have one cell for each row, but has shape {array.shape}."
         )
     letter = array.dtype.kind
-    if letter not in "biufMm" or array.dtype == "M8[D]" or np.ma.isMaskedArray(array):
+    if letter not in "biufMm" or array.itemsize > 8 or np.ma.isMaskedArray(array):
         return _from_objects(name, list(array) if letter in "Mm" else array.tolist())
     filled = array == array  # Not NaN or NaT.
     is_whole = filled.all()
     values = array if is_whole else array[filled]
     if letter in "Mm":
-        values = values.astype(f"{letter}8[us]")
-    if values.dtype != np.uint64:
+        values = _microseconds(values)
+    elif values.dtype != np.uint64:
         values = values.astype(np.float64 if letter == "f" else np.int64)
-    kind = _ARRAY_KINDS.get(letter, "numbers") if len(values) else None
     codes = np.arange(len(array)) if is_whole else np.where(filled, filled.cumsum() - 1, -1)
-    return Cells(kind, values, codes)
+    return Cells(_kind_of(array.dtype) if len(values) else None, values, codes)
+
+
+def _kind_of(dtype: np.dtype) -> str:
+    return "dates" if dtype == "M8[D]" else _ARRAY_KINDS.get(dtype.kind, "numbers")
+
+
+def _microseconds(times: np.ndarray) -> np.ndarray:
+    """NumPy's own cast to another unit wraps around, even at the lower end of nanoseconds."""
+    unit: Any = np.datetime_data(times.dtype)[0]
+    unit = {"Y": "s", "M": "s", "generic": "us"}.get(unit, unit)
+    counts = times.astype(f"{times.dtype.kind}8[{unit}]").astype(np.int64)
+    step, tick = np.timedelta64(1, unit), np.timedelta64(1, "us")
+    if step < tick:
+        return counts // int(tick // step)
+    factor = int(step // tick)
+    fits = int(np.abs(counts).max(initial=0)) * factor < 2**63
+    return (counts if fits else counts.astype(object)) * factor
 
 
 def _from_objects(name: Name, objects: Sequence[Any]) -> Cells:
@@ -126,12 +162,18 @@ def _from_objects(name: Name, objects: Sequence[Any]) -> Cells:
         places = dict.fromkeys(objects, -1)
     except TypeError:
         raise _unsupported(name, next(x for x in objects if not _is_hashable(x))) from None
+    distinct, types = list(places), set(map(type, places))
+    if any(issubclass(each, datetime) for each in types):
+        # When the clocks go back, Python takes the two times of each reading for equal.
+        objects = [(cell, getattr(cell, "fold", 0)) for cell in objects]
+        places = dict.fromkeys(objects, -1)
+        distinct = [cell for cell, _ in places]
     values: list[Any] = []
     examples: dict[str, Any] = {}
-    for cell in places:
+    for key, cell in zip(places, distinct, strict=True):
         if (plain := _plain(name, cell)) is not None:
             examples.setdefault(plain[0], cell)
-            places[cell] = len(values)
+            places[key] = len(values)
             values.append(plain[1])
     kinds = set(examples) if len(examples) < 2 else set(map(widened, examples))
     if len(kinds) > 1:
@@ -141,7 +183,8 @@ def _from_objects(name: Name, objects: Sequence[Any]) -> Cells:
             "missing."
         )
     codes = np.fromiter(map(places.__getitem__, objects), np.int64, len(objects))
-    return Cells(next(iter(kinds), None), np.array(values, object), codes)
+    kind = next(iter(kinds), None)
+    return Cells(kind, np.array(values, object), codes, has_decimals=Decimal in types)
 
 
 def _plain(name: Name, cell: Any) -> tuple[str, Any] | None:
@@ -152,8 +195,8 @@ def _plain(name: Name, cell: Any) -> tuple[str, Any] | None:
         cell = cell.item()
     if _arrays.is_missing(cell):
         return None
-    if isinstance(cell, np.datetime64 | np.timedelta64) and cell.dtype != "M8[D]":
-        cell = cell.astype(f"{cell.dtype.kind}8[us]")
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return _kind_of(cell.dtype), int(_microseconds(np.array([cell]))[0])
     if isinstance(cell, np.generic):
         cell = cell.item()
     match cell:
@@ -163,8 +206,10 @@ def _plain(name: Name, cell: Any) -> tuple[str, Any] | None:
             return "booleans", int(cell)
         case int():
             return "numbers", cell
-        case float() | numbers.Real() | Decimal():
-            return ("numbers", float(cell)) if cell == cell else None
+        case float():
+            return "numbers", float(cell)
+        case numbers.Real() | Decimal():
+            return ("numbers", _exact_if_whole(cell)) if cell == cell else None
         case datetime() if cell.utcoffset() is not None:
             return "datetimes with a time zone", (cell - _EPOCH.replace(tzinfo=UTC)) // _TICK
         case datetime():
@@ -176,6 +221,20 @@ def _plain(name: Name, cell: Any) -> tuple[str, Any] | None:
         case timedelta():
             return "durations", cell // _TICK
     raise _unsupported(name, cell)
+
+
+def _exact_if_whole(number: Any) -> int | float:
+    """SQL drivers return ids as decimals, and a float would merge large ones."""
+    rounded = float(number)
+    is_large = EXACT_IN_FLOAT <= abs(rounded) < math.inf
+    return int(number) if is_large and number == int(number) else rounded
+
+
+def _out_of_range(name: Name) -> ValueError:
+    return ValueError(
+        f"Column {name!r} holds a time that Python cannot hold: a date outside the years 1 to "
+        "9999, or a duration of a billion days. Clip such cells, or replace them with None."
+    )
 
 
 def _is_hashable(cell: Any) -> bool:

@@ -1,6 +1,7 @@
 """What a table knows of a column: its levels or categories, and the vector of each."""
 
 import math
+import sys
 from collections.abc import Iterable
 from fractions import Fraction
 from itertools import pairwise
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .._level import Level
 from .._shared import _drawing, _names
-from ._cells import DAY, RESTORE, Cells, Name, cells_of, widened
+from ._cells import DAY, EXACT_IN_FLOAT, Cells, Name, cells_of, restored, widened
 
 # Rounded data often lies half-way between two levels, where float32 and float64 would fall to
 # different sides. So the middle moves up by float32's error, but at most this share of the gap.
@@ -36,7 +37,7 @@ class Column(NamedTuple):
 
     def described(self) -> Levels | list[Any]:
         """What `declared` would make this column from."""
-        values = [RESTORE[self.kind](value) for value in self.values] if self.kind else []
+        values = restored(self.name, self.kind, self.values)
         return Levels(values) if self.ordered else values
 
     def indices(self, cells: Cells, unknown: str) -> np.ndarray:
@@ -46,7 +47,7 @@ class Column(NamedTuple):
         if self.kind and widened(cells.kind) != widened(self.kind):
             raise TypeError(
                 f"Column {self.name!r} takes {self.kind}, but holds {cells.kind} such as "
-                f"{RESTORE[cells.kind](cells.values[:1].tolist()[0])!r}. Convert it."
+                f"{restored(self.name, cells.kind, cells.values[:1].tolist())[0]!r}. Convert it."
             )
         found = self._nearest(cells) if self.ordered else self._looked_up(cells, unknown)
         return np.append(found, -1)[cells.codes]
@@ -71,11 +72,15 @@ class Column(NamedTuple):
     def _nearest(self, cells: Cells) -> np.ndarray:
         """Half-way between two levels counts as the lower."""
         numbers = _numbers(cells)
-        if numbers.dtype.kind != "f" and all(isinstance(level, int) for level in self.values):
-            # Floats would merge large integers that lie close together.
+        is_whole = _are_integers(numbers) if numbers.dtype == object else numbers.dtype.kind != "f"
+        # Floats would merge large integers that lie close together.
+        if is_whole and _are_integers(self.values):
             whole = _exactly([(a + b) // 2 for a, b in pairwise(self.values)])
             dtype = whole.dtype if whole.dtype == numbers.dtype else object
             return np.searchsorted(whole.astype(dtype), numbers.astype(dtype, copy=False))
+        if not _are_floats_exactly(self.values):
+            exact = np.array([_middle(a, b) for a, b in pairwise(self.values)], object)
+            return np.searchsorted(exact, numbers.astype(object))
         levels = np.array(self.values, np.float64)
         low, high = levels[:-1] / 2, levels[1:] / 2
         with np.errstate(invalid="ignore"):  # Between the two infinities.
@@ -93,8 +98,12 @@ class Column(NamedTuple):
             rounded = {_in_float32(value): place for value, place in places.items()}
             for n in np.flatnonzero(found < 0) if len(rounded) == len(places) else ():
                 found[n] = rounded.get(_in_float32(values[n]), -1)
+        if cells.has_decimals and found.min() < 0:  # Earlier releases stored each as a float.
+            floats = {value: place for value, place in places.items() if isinstance(value, float)}
+            for n in np.flatnonzero(found < 0):
+                found[n] = floats.get(float(values[n]), -1)
         if unknown == "error" and found.min() < 0:
-            value = RESTORE[str(cells.kind)](values[found.argmin()])
+            (value,) = restored(self.name, cells.kind, [values[found.argmin()]])
             hint = _names.suggestion(value, self.values) if isinstance(value, str) else ""
             raise ValueError(
                 f"Column {self.name!r} has no category {value!r}.{hint} To leave such cells out, "
@@ -116,6 +125,7 @@ def declared(name: Name, description: Any, levels: int) -> Column:
             f"Column {name!r} lists a missing value. Any cell may be missing: drop it."
         )
     values = cells.values[cells.codes].tolist()
+    restored(name, cells.kind, values)  # It refuses what `read` could not give back.
     if not isinstance(description, tuple):
         if len(set(values)) < len(values):
             raise ValueError(f"Column {name!r} lists a category twice. Give each once.")
@@ -132,22 +142,21 @@ def declared(name: Name, description: Any, levels: int) -> Column:
     return Column(name, kind, True, _evenly_spaced(values[0], values[1], levels, kind))
 
 
-def fitted(cells: Cells, levels: int) -> Levels | list[Any]:
+def fitted(name: Name, cells: Cells, levels: int) -> Levels | list[Any]:
     """What `declared` takes, for a column that holds these cells."""
     if cells.kind is None:
         return []
     if cells.kind == "booleans":
         return [False, True]
-    restore = RESTORE[cells.kind]
     if cells.kind == "strings" or cells.categorical:
-        return [restore(value) for value in sorted(set(cells.values.tolist()))]
+        return restored(name, cells.kind, sorted(set(cells.values.tolist())))
     values, counts = np.unique(_numbers(cells)[cells.codes[cells.codes >= 0]], return_counts=True)
     if len(values) > levels:
-        is_kept = np.isinf(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
+        is_kept = (values == math.inf) | (values == -math.inf)
         finite = np.flatnonzero(~is_kept)  # An infinity is nearest to nothing but itself.
         is_kept[finite[_quantiles(counts[finite], max(levels - is_kept.sum(), 1))]] = True
         values = values[is_kept]
-    return Levels(map(restore, values.tolist()))
+    return Levels(restored(name, cells.kind, values.tolist()))
 
 
 def _quantiles(counts: np.ndarray, levels: int) -> np.ndarray:
@@ -170,7 +179,8 @@ def _evenly_spaced(low: Any, high: Any, levels: int, kind: str | None) -> list[A
     if kind == "numbers" and is_whole and span < steps:
         steps -= steps % (high - low)
     exact = [Fraction(low) + span * n / steps for n in range(steps + 1)]
-    if kind == "numbers" and (span < steps or not is_whole):
+    is_large = max(abs(low), abs(high)) > EXACT_IN_FLOAT and is_whole
+    if kind == "numbers" and (span < steps or not is_whole) and not is_large:
         return sorted(set(map(float, exact)))
     unit = DAY if kind == "dates" else 1
     return sorted({round(ticks / unit) * unit for ticks in exact})
@@ -181,10 +191,30 @@ def _numbers(cells: Cells) -> np.ndarray:
 
 
 def _exactly(numbers: list[Any]) -> np.ndarray:
-    """Integers too large for int64 stay Python's."""
-    if not all(isinstance(number, int) for number in numbers):
-        return np.array(numbers, np.float64)
+    """Numbers that neither int64 nor float64 holds exactly stay Python's."""
+    if not _are_integers(numbers):
+        return np.array(numbers, np.float64 if _are_floats_exactly(numbers) else object)
     return np.array(numbers, np.int64 if max(map(abs, numbers), default=0) < 2**63 else object)
+
+
+def _are_integers(numbers: Iterable[Any]) -> bool:
+    return all(isinstance(number, int) for number in numbers)
+
+
+def _are_floats_exactly(numbers: Iterable[Any]) -> bool:
+    return all(isinstance(number, float) or abs(number) <= EXACT_IN_FLOAT for number in numbers)
+
+
+def _middle(low: Any, high: Any) -> Any:
+    """The last number that is nearest to `low`. An infinity is nearest to nothing but itself."""
+    if low == -math.inf:
+        return low
+    if high == math.inf:
+        return max(low, sys.float_info.max)
+    middle = (Fraction(low) + Fraction(high)) / 2
+    return (
+        math.floor(middle) if abs(middle) > EXACT_IN_FLOAT else middle
+    )  # Integers compare faster.
 
 
 def _in_float32(number: Any) -> Any:

@@ -8,7 +8,7 @@ neighbours are nearly alike: a wrong level is a near one, so it adds little nois
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._utils import _chunks
 from ..._utils._lengths import residual_of, unit
@@ -18,10 +18,12 @@ from ..._utils._progress import delayed_progress
 _MAX_SWEEPS = 40
 
 
-def best_cells(c: Tensor, codebooks: Sequence[Tensor], progress: bool) -> tuple[Tensor, Tensor]:
-    """`(rows, dim)` to indices, `(rows, columns)` with -1 for none, and residuals."""
-    books = [nn.functional.pad(book, (0, 0, 1, 0)) for book in codebooks]  # Entry 0 is no cell.
-    energies = [book.square().sum(-1) for book in books]
+def best_cells(c: Tensor, books: Sequence[Tensor], progress: bool) -> tuple[Tensor, Tensor]:
+    """`(rows, dim)` to indices, `(rows, columns)` with -1 for none, and residuals.
+
+    The first row of each book is zeros, and stands for no cell.
+    """
+    energies = [torch.linalg.vector_norm(book, dim=-1).square() for book in books]
     step = min(
         _chunks.rows_per_chunk(c.shape[-1], _chunks.piece_elements(c.device)),
         _chunks.rows_per_chunk(sum(map(len, books)), _chunks.LARGE),
@@ -34,7 +36,7 @@ def best_cells(c: Tensor, codebooks: Sequence[Tensor], progress: bool) -> tuple[
     return torch.cat([part[0] for part in parts]) - 1, torch.cat([part[1] for part in parts])
 
 
-def _ascend(c: Tensor, books: list[Tensor], energies: list[Tensor]) -> tuple[Tensor, Tensor]:
+def _ascend(c: Tensor, books: Sequence[Tensor], energies: list[Tensor]) -> tuple[Tensor, Tensor]:
     matches = [c @ book.mT for book in books]
     chosen = c.new_zeros(len(c), len(books), dtype=torch.long)
     active = c.isfinite().all(-1).nonzero()[:, 0]

@@ -22,7 +22,7 @@ def columns_of(rows: Any, wanted: Sequence[Name] | None = None) -> dict[Name, Ce
     """The `wanted` columns in that order, or else all. Others are not looked at."""
     if hasattr(type(rows), "toarray"):
         raise TypeError("rows is sparse, which a Table does not take. Pass rows.toarray().")
-    held = _split([rows] if is_one_row(rows, wanted) else rows, wanted)
+    held = split([rows] if is_one_row(rows, wanted) else rows, wanted)
     for name in wanted or ():
         if name not in held:
             hint = _suggestion(name, [other for other in held if other not in (wanted or ())])
@@ -60,7 +60,8 @@ def checked_name(name: Any) -> Name:
     raise TypeError(f"A column's name must be a string or an integer, but got {name!r}.")
 
 
-def _split(rows: Any, wanted: Sequence[Name] | None) -> Mapping[Any, Any]:
+def split(rows: Any, wanted: Sequence[Name] | None) -> Mapping[Any, Any]:
+    """Each column by its name, in the form in which `rows` holds it."""
     if isinstance(rows, Mapping):
         return rows
     if isinstance(rows, list | tuple):
@@ -74,10 +75,11 @@ def _split(rows: Any, wanted: Sequence[Name] | None) -> Mapping[Any, Any]:
     import narwhals.stable.v2 as nw
 
     if nw.dependencies.is_pandas_like_dataframe(rows):
-        for name, count in Counter(rows.columns).items():
-            if count > 1:
-                raise ValueError(f"rows has {count} columns named {name!r}. Rename or drop some.")
+        _require_distinct(rows.columns)
         return dict(rows.items())
+    if hasattr(rows, "itercolumns"):  # Arrow's tables and record batches.
+        _require_distinct(rows.column_names)
+        return dict(zip(rows.column_names, rows.columns, strict=True))
     frame = nw.from_native(rows, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         fix = next((fix for method, fix in _FIXES.items() if hasattr(rows, method)), "")
@@ -86,6 +88,12 @@ def _split(rows: Any, wanted: Sequence[Name] | None) -> Mapping[Any, Any]:
             f"{type(rows).__name__}.{fix}"
         )
     return {name: frame.get_column(name) for name in frame.columns}
+
+
+def _require_distinct(names: Iterable[Any]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"rows has {count} columns named {name!r}. Rename or drop some.")
 
 
 def _as_dict(row: Any, wanted: Sequence[Name] | None) -> Mapping:
