@@ -219,3 +219,9 @@ def test_a_layer_that_commutes_warns_of_shared_rows(family):
         read(family(256), words)
     assert caught[0].filename == __file__
     assert read(family(256), others) == read(vsa.OctonionBind(256), words) == [[3, 5], [12, 9]]
+
+
+def test_the_size_limit_counts_the_temporaries():
+    rows = torch.ones(16_000, 8)
+    with pytest.raises(ValueError, match=r"16,000 x 16,000 pairs needs 13\.4 GiB"):
+        vsa.decode.pairs(vsa.OctonionBind(8), rows[0], rows, rows)

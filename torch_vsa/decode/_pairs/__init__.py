@@ -17,6 +17,7 @@ from ._products import Products
 from ._search import search
 
 _SAME = 0.999  # The cosine of a row with its copy in 16 bits is higher.
+_NUMBERS_PER_CANDIDATE = 14  # The measured peak, on a bundle that takes every attempt.
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,9 @@ def pairs(
         A `Pairs`. If its `residual` is well above the noise on `c`, then `c` was too full or holds
         something else, and `present` is only a guess.
 
+    Raises:
+        ValueError: If the search would hold more than 2**30 numbers, as from 8,750 x 8,750 rows on.
+
     Examples:
         >>> import torch_vsa as vsa
         >>> layer, (values, keys) = vsa.OctonionBind(256), torch.randn(2, 30, 256)
@@ -76,7 +80,13 @@ def pairs(
         max(1, len(c)) * len(values) * len(keys),
         "Use smaller codebooks or fewer bundles at a time",
     )
-    dtype = layer._working_dtype(c, values, keys)
+    dtype, shorter = layer._working_dtype(c, values, keys), min(len(values), len(keys))
+    _checks.work_limit(
+        f"Looking for {len(values):,} x {len(keys):,} pairs",
+        _NUMBERS_PER_CANDIDATE * len(values) * len(keys) + shorter * layer.bound_dim,
+        "Use smaller codebooks",
+        dtype,
+    )
     rounding = max(torch.finfo(_dtypes.common_dtype(c)).eps, 30 * torch.finfo(dtype).eps)
     c = unit(c.to(_dtypes.at_least_single(_dtypes.common_dtype(c)))).to(dtype)
 

@@ -41,8 +41,8 @@ class Encoder(Described):
 
     def _integers(self, name: str) -> Tensor:
         """The int64 tensor that `_draw` gave under this name."""
-        low, second, third, high = getattr(self, name).round().long().unbind(-1)
-        return low + _BASE * (second + _BASE * (third + _BASE * high))
+        low, second, third, high = getattr(self, name).round().int().unbind(-1)
+        return (low + _BASE * (second + _BASE * (third + _BASE * high))).long()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -104,8 +104,9 @@ def _as_floats(drawn: Tensor) -> Tensor:
     """Integers become their digits along a new last axis, which survive casts and averages."""
     if drawn.is_floating_point():
         return drawn
-    rest, digits = drawn.long(), []
-    for _ in range(_DIGITS - 1):
-        digits.append((rest + _BASE // 2) % _BASE - _BASE // 2)
-        rest = (rest - digits[-1]) // _BASE
-    return torch.stack([*digits, rest], -1).float()
+    rest, digits = drawn.long(), drawn.new_empty(*drawn.shape, _DIGITS, dtype=torch.float32)
+    for place in range(_DIGITS - 1):
+        higher = (rest + _BASE // 2).div_(_BASE, rounding_mode="floor")
+        digits[..., place], rest = rest.sub(higher, alpha=_BASE), higher
+    digits[..., -1] = rest
+    return digits

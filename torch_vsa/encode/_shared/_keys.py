@@ -1,8 +1,9 @@
 """Keys that depend on a layer, a seed and some labels alone."""
 
+import torch
 from torch import Tensor
 
-from ..._utils import _checks, _dtypes
+from ..._utils import _checks, _chunks, _dtypes
 from ...layers._binding import Binding
 from . import _drawing
 
@@ -22,7 +23,8 @@ def _unitary(layer: Binding, keys: Tensor) -> Tensor:
     held = _dtypes.held_by(layer)
     if held and not held[0].is_meta:
         keys = keys.to(*layer._placement())
-    try:
-        return layer.unitary(keys).detach()
+    try:  # All at once, the temporaries would be several times as large as the keys.
+        pieces = keys.split(_chunks.rows_per_chunk(keys[:1].numel()))
+        return torch.cat([layer.unitary(piece).detach() for piece in pieces])
     except NotImplementedError:
         return keys
