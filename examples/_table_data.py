@@ -8,6 +8,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -19,6 +20,7 @@ EMPTY = re.compile(r"\??|#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!
 # These are missing only among numbers and dates: "NA" may be Namibia, and "None" an answer.
 MISSING = re.compile(r"(?i)n/?a|<na>|-?na[nt]|null|none|[-+]?inf(inity)?|-+|\.|-?1\.#\w+")
 TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|mean|average):?")
+BOOLEANS = {"TRUE": "True", "true": "True", "FALSE": "False", "false": "False"}
 NUMBER = {  # By decimal mark. The other mark, a space or an apostrophe may group the thousands.
     ".": re.compile(r"[-+]?(?=\.?\d)(\d*|[1-9]\d?\d?([,'\s]\d{3})+)(\.\d*)?([eE][-+]?\d+)?"),
     ",": re.compile(r"[-+]?(?=,?\d)(\d*|[1-9]\d?\d?([.'\s]\d{3})+)(,\d+)?([eE][-+]?\d+)?"),
@@ -30,14 +32,22 @@ DATE = re.compile(
 )
 
 
-def load(file: Path, target: str | None, has_header: bool) -> tuple[pd.DataFrame, pd.Series]:
+def load(
+    file: Path, target: str | None, has_header: bool, categories: Sequence[str] = ()
+) -> tuple[pd.DataFrame, pd.Series]:
     """The rows and their classes, indexed by line. Prints the type of each column."""
     lines = io.StringIO(_text(file), newline=None).readlines()
-    separator = max(";\t,", key=lambda separator: _fit(lines, separator))
-    cells, labels = _labelled(_table(_records(lines, separator), has_header), target)
+    separator = max(",;\t", key=lambda separator: _fit(lines, separator))
+    cells, labels = _labelled(_table(_records(lines, separator), has_header, target), target)
+    for name in set(categories) - set(cells):
+        raise ValueError(f"it has no column {name!r}. Choose from {', '.join(cells.columns)}.")
     # A cell such as 0,5 or 1,234.5 settles what 1,234 means in the rest of the file.
     proven = {_marks(cell) for cell in set(cells.head(1000).to_numpy().flat)} & {".", ","}
-    rows = pd.DataFrame({name: _typed(cells[name], proven, separator) for name in cells})
+    if separator == ",":  # There, "1,2" is more often a list than a number.
+        proven -= {","}
+    rows = pd.DataFrame(
+        {name: _typed(cells[name], proven, separator, name in categories) for name in cells}
+    )
     kinds = {"f": "Numbers", "M": "Dates", "O": "Categories"}
     kind = rows.dtypes.map(lambda dtype: kinds[dtype.kind]).where(rows.count() > 0, "Empty")
     for title, names in kind.groupby(kind, sort=False).groups.items():
@@ -61,17 +71,19 @@ def _text(file: Path) -> str:
     return text.replace("\ufeff", "")
 
 
-def _fit(lines: list[str], separator: str) -> tuple[int, int, int]:
-    """The right separator gives rows of one width. In a tie, it leaves the most numbers whole."""
+def _fit(lines: list[str], separator: str) -> tuple[int, float]:
+    """The right separator gives rows of one width. In a tie, it leaves the fewest cells joined."""
     sample = islice(filter(str.strip, lines), 100)
     rows = [re.sub('"[^"]*"', "", line).split(separator) for line in sample]
     widths = Counter(len(row) for row in rows if len(row) > 1)
-    numbers = sum(bool(_marks(cell.strip())) for row in rows for cell in row)
-    return max(widths.values(), default=0), numbers, max(widths, default=0)
+    cells = [cell.strip() for row in rows for cell in row]
+    joined = sum(bool(re.search("[,;\t]", cell)) and not _marks(cell) for cell in cells)
+    return max(widths.values(), default=0), -joined
 
 
 def _records(lines: list[str], separator: str) -> dict[int, list[str]]:
     """The cells of each row that has any, by the line on which it starts."""
+    csv.field_size_limit(2**31 - 1)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     records, start = {}, 0
     try:
@@ -86,7 +98,7 @@ def _records(lines: list[str], separator: str) -> dict[int, list[str]]:
     return records
 
 
-def _table(records: dict[int, list[str]], has_header: bool) -> pd.DataFrame:
+def _table(records: dict[int, list[str]], has_header: bool, target: str | None) -> pd.DataFrame:
     """The cells under their names, with None where a row ends early."""
     longest = max(map(len, records.values()), default=0)
     padded = [row + [None] * (longest - len(row)) for row in records.values()]
@@ -104,8 +116,11 @@ def _table(records: dict[int, list[str]], has_header: bool) -> pd.DataFrame:
     if has_header:  # Files that were joined repeat it, but a row may equal a header of numbers.
         repeats = [line for line in table.index if records[line] == header]
         table = table.drop(first if all(map(_marks, header)) else repeats)
-        if _are_values(header, table):
-            raise ValueError(f"line {first} holds values, not names. Pass --no-header.")
+        if (target not in header or _marks(target or "")) and _are_values(header, table):
+            raise ValueError(
+                f"line {first} holds values, not names. Pass --no-header. If they are names, "
+                "give that of the classes with --target."
+            )
     is_filled = is_filled.loc[table.index]
     if width == len(header) + 1 and is_filled[width - 1].mean() > 0.5 and _are_row_names(table[0]):
         print(f"Line {first} lacks one name, so the first column is taken for R's row names.")
@@ -148,14 +163,15 @@ def _labelled(table: pd.DataFrame, target: str | None) -> tuple[pd.DataFrame, pd
     if target not in table:
         raise ValueError(f"it has no column {target!r}. Choose from {', '.join(table.columns)}.")
     labels = table[target].fillna("").replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
-    labels = labels.replace({"TRUE": "True", "true": "True", "FALSE": "False", "false": "False"})
+    labels = labels.replace(BOOLEANS)
     if len(lines := labels.index[labels.str.fullmatch(EMPTY)]):
         print(f"Rows without a class, left out: {len(lines):,}, first on line {lines[0]}")
     table, labels = table.drop(lines), labels.drop(lines).astype(str)
     if len(table) < 10:
         raise ValueError(f"it needs 10 rows with a class in {target!r}, and has {len(table)}.")
     if (is_short := table.isna().any(axis=1)).any():
-        raise ValueError(f"line {is_short.idxmax()} has too few cells. Complete it, or delete it.")
+        print(f"Short rows, padded: {is_short.sum():,}, first on line {is_short.idxmax()}")
+        table = table.fillna("")
     for column in labels, table.iloc[:, 0]:
         if TOTAL.fullmatch(last := column.iloc[-1]) and (column == last).sum() == 1:
             raise ValueError(f"line {table.index[-1]} is a summary, {last!r}. Delete it.")
@@ -167,7 +183,7 @@ def _labelled(table: pd.DataFrame, target: str | None) -> tuple[pd.DataFrame, pd
     return table.drop(columns=target), labels
 
 
-def _typed(column: pd.Series, proven: set[str], separator: str) -> pd.Series:
+def _typed(column: pd.Series, proven: set[str], separator: str, is_category: bool) -> pd.Series:
     """Numbers, dates or categories. It converts each distinct cell once."""
     cells = column.drop_duplicates()
     words = cells[~cells.str.fullmatch(EMPTY)]
@@ -177,12 +193,14 @@ def _typed(column: pd.Series, proven: set[str], separator: str) -> pd.Series:
         if bare.str.contains(unit, regex=False).all():
             bare = bare.str.replace(unit, "").str.strip()
     marks = bare.map(_marks)
-    if values.str.fullmatch(DATE).sum() > len(values) / 2:
+    if separator == "," and "." not in set(marks) and (proven or not bare.str.contains(",").any()):
+        marks = marks.replace(",", "")  # These are lists such as 1,3, or addresses.
+    if not is_category and values.str.fullmatch(DATE).sum() > len(values) / 2:
         typed = _dates(values)
-    elif len(values) and _is_numeric(bare, marks != "", column.value_counts()[values]):
+    elif not is_category and _is_numeric(bare, marks != "", column.value_counts()[values]):
         typed = _numbers(bare, marks, proven, separator)
     else:
-        values = typed = words
+        values, typed = words, words.replace(BOOLEANS)
     if len(lost := cells.drop(values.index)[lambda lost: ~lost.isin(["", "?"])]):
         print(f"Missing in {column.name}: {', '.join(lost)}, first on line {lost.index[0]}")
     return typed.set_axis(values).reindex(column).set_axis(column.index)
@@ -196,12 +214,18 @@ def _marks(cell: str) -> str:
 def _is_numeric(cells: pd.Series, is_number: pd.Series, counts: pd.Series) -> bool:
     """Whether most cells are numbers, and these are not codes such as 007, or 1, 2 and "more"."""
     numbers, strays = cells[is_number], counts[~is_number.to_numpy()].sum()
-    if strays > counts.sum() / 2:
+    if not len(numbers) or strays > counts.sum() / 2:
+        return False
+    if len(cells) - len(numbers) > 2 and strays > counts.sum() / 20:  # Such as tickets or sizes.
         return False
     if not numbers.str.isdecimal().all():
         return True
-    is_id = any(re.match(r"0\d\d", cell) or int(cell) > 2**53 for cell in numbers)
+    is_id = numbers.str.match(r"0\d\d").any() or _collide_as_floats(numbers)
     return not is_id and (strays < 2 or (len(numbers) > 10 and strays < counts.sum() / 5))
+
+
+def _collide_as_floats(numbers: pd.Series) -> bool:
+    return numbers.map(float).nunique() < numbers.map(int).nunique()
 
 
 def _numbers(cells: pd.Series, marks: pd.Series, proven: set[str], separator: str) -> pd.Series:
@@ -236,4 +260,7 @@ def _dates(cells: pd.Series) -> pd.Series:
 def _refuse(cells: pd.Series, cause: str) -> None:
     """Stops at the first of these cells, if there are any."""
     if len(cells):
-        raise ValueError(f"line {cells.index[0]}: {cells.iloc[0]!r} in {cells.name!r} {cause}.")
+        raise ValueError(
+            f"line {cells.index[0]}: {cells.iloc[0]!r} in {cells.name!r} {cause}. To take the "
+            f"column as words, pass --categories {cells.name!r}."
+        )

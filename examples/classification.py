@@ -145,13 +145,17 @@ def main() -> None:
     parser.add_argument("csv", nargs="?", type=Path)
     parser.add_argument("--target", help="the column of classes; default: the last")
     parser.add_argument("--no-header", action="store_true", help="name the columns 0, 1, ...")
+    parser.add_argument(
+        "--categories", action="append", default=[], metavar="COLUMN", help="to read as words"
+    )
     parser.add_argument("--margin", type=float, default=0.25, help="of Centroids.refine")
     args = parser.parse_args()
     if isinstance(sys.stdout, io.TextIOWrapper):  # The output's encoding may lack a name's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     if args.csv:
         try:
-            tables = {args.csv.stem: _table_data.load(args.csv, args.target, not args.no_header)}
+            table = _table_data.load(args.csv, args.target, not args.no_header, args.categories)
+            tables = {args.csv.stem: table}
         except (OSError, ValueError) as error:
             sys.exit(f"Cannot use {args.csv}: {error}")
     else:

@@ -22,9 +22,9 @@ def load(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     reader = importlib.import_module("_table_data")
 
-    def run(content, target=None, has_header=True, name="own.csv"):
+    def run(content, target=None, has_header=True, name="own.csv", categories=()):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return reader.load(tmp_path / name, target, has_header)
+        return reader.load(tmp_path / name, target, has_header, categories)
 
     return run
 
@@ -99,6 +99,10 @@ def test_numbered_and_repeated_names(load):
         (["007", "7", "0420"], None),
         (["9007199254740993", "9007199254740992"], None),
         (["2", "3", "4", "5more"], None),
+        (["1700000000000000000", "1800000000000000000"], [1.7e18, 1.8e18]),
+        (["113", "347.5", "237", "PC 63", "A/5", "W 1", "9"], None),
+        (["192.168.100.112", "192.168.100.171"], None),
+        (["True", "TRUE", "false"], ["True", "True", "False"]),
         (["1.2.10", "1.3.11"], None),
         (["one,\ntwo", "a;b;c;d"], None),
         (["01/02/2024", "13/02/2024"], [datetime(2024, 2, 1), datetime(2024, 2, 13)]),
@@ -156,8 +160,30 @@ def test_refusals(load, message):
 def test_refusals_about_the_target(load):
     with pytest.raises(ValueError, match="Choose from height, seen, label"):
         load(CLEAN, "kind")
-    with pytest.raises(ValueError, match="line 4 has too few cells"):
-        load("label,x,y\n" + "a,1,2\nb,3,4\na,5\n" * 4, "label")
+
+
+def test_a_target_shows_that_the_first_line_is_names(load):
+    assert load("0.1,0.2,spam\n" + "1,2,spam\n3,4,ham\n" * 6, "spam")[0].shape == (12, 2)
+
+
+def test_short_rows_are_padded_and_reported(load, capsys):
+    rows, _ = load("label,x,y\n" + "a,1,2\nb,3,4\na,5\n" * 4, "label")
+    assert plain(rows["y"]) == [2, 4, None] * 4
+    assert "Short rows, padded: 4, first on line 4" in capsys.readouterr().out
+
+
+def test_lists_in_cells_are_no_numbers_and_no_columns(load):
+    rows, _ = load("x,answers,label\n" + '0.5,"1,3",a\n1.5,2,b\n' * 6)
+    assert rows["answers"].tolist() == repeated(["1,3", "2"])
+    rows, _ = load("1;2;3,0.5,a\n4;5;6,1.5,b\n" * 6, has_header=False)
+    assert rows["0"].tolist() == repeated(["1;2;3", "4;5;6"])
+
+
+def test_a_refused_column_can_be_taken_as_categories(load):
+    content = with_column(["1/15/55", "4/1/21"])
+    with pytest.raises(ValueError, match="pass --categories 'x'"):
+        load(content)
+    assert load(content, categories=["x"])[0]["x"].tolist() == repeated(["1/15/55", "4/1/21"])
 
 
 def test_every_model_learns_from_dates(example, tmp_path):
