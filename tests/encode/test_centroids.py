@@ -255,5 +255,5 @@ def test_only_a_weighted_state_has_mean_weights():
     assert model.counts.tolist() == [2.25, 1, 3]
     del stored["_mean_weights"]  # As in version 2.
     model.load_state_dict(stored)
-    with pytest.warns(UserWarning, match="without their mean weight"):
+    with pytest.warns(UserWarning, match="mean weight of the examples is not known"):
         model.refine(torch.eye(2), "a")

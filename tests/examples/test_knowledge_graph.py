@@ -53,6 +53,11 @@ def check_conventions(example):
     expected = layer.aggregate(x[0], x[1], plain, kinds, size=5)
     assert_close(layer.aggregate(x[0], x[1], edges, kinds), expected)
     assert len(layer.aggregate(x[0], x[1], edges, kinds, size=7)) == 7
+    compiled = torch.compile(layer.aggregate, backend="aot_eager")
+    assert_close(compiled(x[0], x[1], edges, kinds), expected)
+    assert len(layer.aggregate(x[1], x[1], example.EdgeIndex(plain).sort_by("col")[0], kinds)) == 5
+    fewer = example.EdgeIndex(plain.flip(0), sparse_size=(5, 2))
+    assert len(layer.aggregate(x[1], x[1], fewer, kinds)) == 2
     inferred = example.EdgeIndex(plain)
     assert inferred.get_sparse_size() == (2, 4)
     assert len(layer.aggregate(x[1], x[1], inferred, kinds)) == 5

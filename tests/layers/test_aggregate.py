@@ -1,7 +1,8 @@
 """`aggregate` against a dense sum over the edges, for every layer and in every setting."""
 
-from functools import partial
+from functools import cached_property, partial
 
+import numpy as np
 import pytest
 import torch
 from reference import LAYERS
@@ -16,6 +17,7 @@ import torch_vsa as vsa
 from torch_vsa._utils import _chunks
 
 SOME = ["octonion", "hrr", "learnable-blocks", "sum"]
+NOISE = np.random.default_rng(0)
 
 
 @pytest.fixture
@@ -262,7 +264,12 @@ class Fading(vsa.HadamardBind):
         return super().bind(a, b) * self.gain.mul_(0.9).clone()
 
 
-@pytest.mark.parametrize("family", [Dropped, OwnNoise, Fading])
+class NumPyNoise(vsa.HadamardBind):
+    def bind(self, a, b):
+        return super().bind(a, b) * torch.tensor(NOISE.random(a.shape), dtype=a.dtype)
+
+
+@pytest.mark.parametrize("family", [Dropped, OwnNoise, Fading, NumPyNoise])
 def test_a_bind_that_does_not_repeat_gets_the_gradient_of_its_result(family, small_chunks):
     a, b, edges = torch.ones(5, 8, requires_grad=True), torch.ones(3, 8), graph()
     torch.manual_seed(1)
@@ -274,7 +281,44 @@ def test_a_bind_that_does_not_repeat_gets_the_gradient_of_its_result(family, sma
     assert torch.equal(state, torch.get_rng_state())
     torch.manual_seed(1)
     with torch.no_grad():  # Reentrant checkpoints count on the same draws.
-        assert_close(family(8).aggregate(a, b, *edges), out)
+        assert family is NumPyNoise or torch.allclose(family(8).aggregate(a, b, *edges), out)
+
+
+class Closed(vsa.HadamardBind):
+    """It reaches its parameter through a closure, which a copy of the layer does not change."""
+
+    __slots__ = ("offset",)
+
+    def __init__(self, dim):
+        super().__init__(dim)
+        self.gain, self.offset = nn.Parameter(torch.ones(dim), requires_grad=False), 0.5
+        self.scaled = lambda c: c * self.gain
+
+    def bind(self, a, b):
+        return self.scaled(super().bind(a, b)) + self.offset
+
+
+def test_swapped_tensors_behind_a_closure_are_used_or_refused(small_chunks):
+    conv, twin, inputs = Conv(Closed(4)), Closed(4), conv_inputs(4)
+    twin.gain.mul_(3)
+    found = func.functional_call(conv, {"layer.gain": twin.gain.detach()}, inputs)
+    assert_same_with_gradients(found / 8, naive(twin, *inputs) / 8, inputs[:2])
+    with pytest.raises(RuntimeError, match="Closed.bind gives other values"):
+        func.functional_call(conv, {"layer.gain": twin.gain}, inputs).sum().backward()
+
+
+def test_draws_elsewhere_do_not_change_what_a_checkpoint_saves(small_chunks):
+    class Cached(vsa.HadamardBind):
+        @cached_property
+        def signs(self):
+            return torch.randn(4).sign()
+
+        def bind(self, a, b):
+            return super().bind(a, b) * self.signs
+
+    conv, inputs = Conv(Cached(4)), conv_inputs(4)
+    found = checkpoint(conv, *inputs, use_reentrant=False)
+    assert_same_with_gradients(found / 8, naive(conv.layer, *inputs) / 8, inputs[:2])
 
 
 def test_the_backward_pass_ignores_later_changes_to_the_layer(small_chunks):

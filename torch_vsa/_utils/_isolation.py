@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
 from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -21,19 +22,35 @@ def copy_with(module: Module, replace: Callable[[Tensor], Tensor]) -> Module:
     def replaced(members: Any, change: Callable[[Any], Any]) -> dict[str, Any]:
         return {name: None if x is None else change(x) for name, x in members.items()}
 
+    if isinstance(module, LazyModuleMixin) and module.has_uninitialized_params():
+        return module  # Its first call must set up the module itself.
     new = object.__new__(type(module))  # A parametrised module refuses `copy.copy`.
     vars(new).update(
         {k: copy.copy(x) if type(x) is torch.Generator else x for k, x in vars(module).items()},
         _parameters=replaced(module._parameters, replace),
         _buffers=replaced(module._buffers, replace),
+        _non_persistent_buffers_set=set(module._non_persistent_buffers_set),
         _modules=replaced(module._modules, lambda child: copy_with(child, replace)),
     )
+    if isinstance(state := object.__getstate__(module), tuple):  # It has __slots__.
+        for name, value in state[1].items():
+            object.__setattr__(new, name, value)
     return new
 
 
+def scratch_copy(module: Module) -> Module:
+    """A copy that takes no gradients, and whose calls may update its buffers."""
+    return copy_with(
+        module, lambda x: x.detach() if type(x) is nn.Parameter else x.detach().clone()
+    )
+
+
 @contextmanager
-def drawing_from(generator: torch.Generator) -> Iterator[None]:
-    """In this thread, CPU operations that would use the global generator use this one."""
+def drawing_from(generator: torch.Generator | None) -> Iterator[None]:
+    """In this thread, CPU operations that would use the global generator use this one.
+
+    With None, any operation that would draw raises a `RuntimeError`.
+    """
     _push_mode(_Redirection(generator))  # `with` would also set flags that all threads share.
     try:
         yield
@@ -42,9 +59,15 @@ def drawing_from(generator: torch.Generator) -> Iterator[None]:
 
 
 class _Redirection(TorchDispatchMode):
-    def __init__(self, generator: torch.Generator) -> None:
+    supports_higher_order_operators = True  # Such as torch.cond.
+
+    def __init__(self, generator: torch.Generator | None) -> None:
         super().__init__()
         self.generator = generator
+
+    @classmethod
+    def ignore_compile_internals(cls) -> bool:
+        return True  # Otherwise torch refuses to run what was compiled with fullgraph=True.
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -52,8 +75,11 @@ class _Redirection(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if torch.Tag.nondeterministic_seeded in func.tags and _may_redirect(func, args, kwargs):
-            return func.overloadpacket(*args, **kwargs | {"generator": self.generator})
+        if torch.Tag.nondeterministic_seeded in getattr(func, "tags", ()):
+            if self.generator is None:
+                raise RuntimeError(f"{func} draws random numbers.")
+            if _may_redirect(func, args, kwargs):
+                return func.overloadpacket(*args, **kwargs | {"generator": self.generator})
         return func(*args, **kwargs)
 
 

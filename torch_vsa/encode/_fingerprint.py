@@ -139,13 +139,14 @@ class Fingerprint(Encoder):
 
         h = [unit(part) * dim**0.5 for part in parts]
         own = [scramble(part, self._signs[0]) for part in h]
-        total = [part.clone() for part in own]
+        total = list(own)
         for n in range(self.rounds):
             before = _joined(h)
             for k in range(len(parts)):
                 h[k] = self._round(n, before, own[k], degrees[k], *edges[k])
                 own[k] = scramble(h[k], self._signs[n + 1])
-                total[k] += own[k]
+                # In place it is faster, but vmap refuses that, and round 0 still needs its input.
+                total[k] = total[k].add_(own[k]) if step and n else total[k] + own[k]
         return _joined(total)
 
     def _nodes_at_once(self, x: Tensor) -> int | None:

@@ -149,7 +149,8 @@ class Binding(nn.Module, ABC):
         """Binds each edge's source to its type, and sums at its target.
 
         `out[t]` is the sum of `weights[e] * bind(a[source[e]], b[edge_type[e]])` over the edges `e`
-        into `t`. No message is held for each edge, in the backward pass either.
+        into `t`. No message is held for each edge, in the backward pass either, unless `bind` is
+        your own and draws random numbers or updates a buffer.
 
         Args:
             a: A vector for each source node.

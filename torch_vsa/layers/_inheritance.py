@@ -12,10 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._utils import _dtypes
-from .._utils._isolation import copy_with, drawing_from
+from .._utils._isolation import drawing_from, scratch_copy
 from ..kernels._observers import is_watched
 from ._guards import GUARDS
 
@@ -96,7 +96,7 @@ def _agree(layer: "Binding", family: "type[Binding]") -> bool:
 
     widths = layer.dim, layer.bound_dim, layer.bound_dim
     # The subclass may count its calls, update a buffer or draw, as dropout does.
-    layer = copy_with(layer, lambda x: x if isinstance(x, nn.Parameter) else x.clone())
+    layer = scratch_copy(layer)
     with drawing_from(torch.Generator().manual_seed(1)), _dtypes.without_autocast(device):
         for name, width in zip(GUARDS, widths, strict=True):
             x, key = probe(width), probe(layer.dim)

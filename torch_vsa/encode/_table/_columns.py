@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable
+from decimal import Decimal
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -101,7 +102,7 @@ class Column(NamedTuple):
         if cells.has_decimals and found.min() < 0:  # Earlier releases stored each as a float.
             floats = {value: place for value, place in places.items() if isinstance(value, float)}
             for n in np.flatnonzero(found < 0):
-                found[n] = floats.get(float(values[n]), -1)
+                found[n] = floats.get(float(Decimal(values[n])), -1)
         if unknown == "error" and found.min() < 0:
             (value,) = restored(self.name, cells.kind, [values[found.argmin()]])
             hint = _names.suggestion(value, self.values) if isinstance(value, str) else ""

@@ -27,9 +27,10 @@ def checked(
     if _checks.is_bipartite(a):
         raise TypeError(
             "a must hold the sources alone, but is a pair. For PyTorch Geometric's (x_src, x_dst), "
-            "pass a[0] and size=a[1].shape[-2]."
+            "pass a[0]" + ("." if a[1] is None else " and size=a[1].shape[-2].")
         )
-    declared = edge_index.sparse_size() if hasattr(edge_index, "sparse_size") else (None, None)
+    is_sized = hasattr(type(edge_index), "sparse_size")  # torch.compile misses it on the instance.
+    declared = edge_index.sparse_size() if is_sized else (None, None)
     edge_index, edge_type = _arrays.as_indices(edge_index), _arrays.as_indices(edge_type)
     _checks.edge_list(edge_index)
     _checks.integers("edge_type", edge_type)
@@ -76,8 +77,8 @@ def _count_targets(nodes: int, sources: int | None, targets: int | None) -> int:
     """From the ``sparse_size`` of PyTorch Geometric's `EdgeIndex`, if it has one."""
     if targets is None:
         return nodes
-    # An EdgeIndex may have taken its size from its largest indices, and so missed isolated nodes.
-    return targets if sources is None or sources == nodes else max(nodes, targets)
+    # Sorting one makes it infer a size from its largest index, which misses nodes without edges.
+    return targets if sources == nodes else max(nodes, targets)
 
 
 def _is_traced_size(size: Any) -> bool:

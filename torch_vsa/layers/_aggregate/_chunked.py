@@ -15,9 +15,12 @@ from ..._utils._uncompiled import uncompiled
 from ...kernels import _observers
 from ...kernels._edges import NO_EDGE, check_range, is_edge
 from ._arguments import Edges
+from ._repeating import Sample, global_draws, repeatable
 
 if TYPE_CHECKING:
     from .._binding import Binding
+
+_SAMPLED_EDGES = 64  # Enough to show noise in a bind, and few beside a chunk.
 
 
 def aggregate(
@@ -72,13 +75,14 @@ def _in_chunks(
     if getattr(parametrize, "_cache_enabled", 0):  # The cache would keep a tensor without a graph.
         return _at_once(layer, a, b, weights, edges)
     operands, learns = [a, b] if weights is None else [a, b, weights], torch.is_grad_enabled()
-    detached = copy_with(layer, Tensor.detach) if learns else layer
-    like = _messages(detached, *(x.detach().narrow(-2, 0, 0) for x in operands))
-    if like.requires_grad:  # It learns through a tensor that is neither parameter nor buffer.
+    is_plain = _is_ours(layer) and not (layer._modules or layer._forward_pre_hooks)
+    probed = copy_with(layer, Tensor.detach) if learns and is_plain else layer
+    like = _messages(probed, *(x.detach().narrow(-2, 0, 0) for x in operands))
+    if is_plain and like.requires_grad:  # It learns a tensor that is neither parameter nor buffer.
         return _at_once(layer, a, b, weights, edges)
-    plan, start = _Plan(layer, edges, weights, like, growth), None
+    plan, start = _Plan(layer, edges, weights, like.detach(), growth), None
     if learns:
-        if not _is_ours(layer) or layer._modules or layer._forward_pre_hooks:
+        if not is_plain:
             start = _sum_what_may_not_repeat(plan, edges.indices(), operands)
             if not len(plan.order):
                 return start.to(like.dtype)
@@ -101,10 +105,10 @@ def _sum_what_may_not_repeat(
 ) -> Tensor:
     """Takes edges out of the plan, and sums them with ordinary autograd, which holds the messages.
 
-    That is the first chunk. It is all the others too if the first draws random numbers or updates
-    a buffer, as dropout and spectral normalisation do. Binding them anew would give other values.
+    That is the first chunk. It is all the others too if binding them anew would give other values,
+    as with dropout or spectral normalisation.
     """
-    out, before = plan.zeros(), _state_of(plan.layer, plan.like.device)
+    out, before, few = plan.zeros(), global_draws(plan.like.device), plan.order[:_SAMPLED_EDGES]
 
     def add(count: int) -> None:
         chunks = list(plan.chunks(indices, count))
@@ -119,21 +123,14 @@ def _sum_what_may_not_repeat(
             out.index_add_(-2, target, plan.messages(plan.layer, own, group).to(out.dtype))
 
     add(plan.step)
-    if len(plan.order) and _state_of(plan.layer, plan.like.device) != before:
-        add(len(plan.order))
+    if len(plan.order):
+        picks = indices[0][few], indices[1][few]
+        x, y = (z.detach().index_select(-2, at) for z, at in zip(operands, picks, strict=False))
+        may_draw = global_draws(plan.like.device) != before
+        plan.sample = repeatable(plan.layer, lambda layer: layer.bind(x, y), may_draw)
+        if plan.sample is None:
+            add(len(plan.order))
     return out
-
-
-def _state_of(layer: "Binding", device: torch.device) -> list[Any]:
-    """What a call may change: the generators that it can reach, and the layer's buffers."""
-    members = (x for module in layer.modules() for x in vars(module).values())
-    states = [
-        torch.get_rng_state(),
-        *(x.get_state() for x in members if type(x) is torch.Generator),
-    ]
-    if device.type != "cpu":
-        states.append(torch.get_device_module(device).get_rng_state(device))
-    return [x.numpy().tobytes() for x in states] + [(id(x), x._version) for x in layer.buffers()]
 
 
 def _edges_per_chunk(layer: "Binding", like: Tensor, growth: int) -> int:
@@ -149,6 +146,8 @@ def _edges_per_chunk(layer: "Binding", like: Tensor, growth: int) -> int:
 
 class _Plan:
     """Which edges go together. ``like`` is the messages of no edges, for its axes and dtype."""
+
+    sample: Sample | None = None  # Of a user's layer, which the backward pass must reproduce.
 
     def __init__(
         self, layer: "Binding", edges: Edges, weights: Tensor | None, like: Tensor, growth: int
@@ -214,6 +213,9 @@ class _Sum(torch.autograd.Function):
         inputs, count = saved[3:], len(saved) - 3 - len(ctx.held)
         terms = [*plan.terms, 1][:count] + [len(plan.order) // plan.step] * len(ctx.held)
         totals: dict[int, Tensor] = {}
+        if plan.sample and not _observers.is_watched():
+            with ctx.autocast():
+                plan.sample.require_of(plan.layer)
 
         def messages(group: Tensor | None, *tensors: Tensor) -> Tensor:
             held = dict(zip(map(id, ctx.held), tensors[count:], strict=True))
