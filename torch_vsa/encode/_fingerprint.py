@@ -132,25 +132,28 @@ class Fingerprint(Encoder):
         parts, edges = [x], [(sources.clamp(min=0), targets)]
         if (step := self._nodes_at_once(x)) and step < nodes:
             parts, edges = list(x.split(step, -2)), _edges.by_target(sources, targets, nodes, step)
-        degrees = [
-            _edges.sum_by(into, part.shape[-2], lambda e: x.new_ones(e.shape[0], 1), into, width=1)
-            for part, (_, into) in zip(parts, edges, strict=True)
-        ]
+        pieces = [_piece(part, *own) for part, own in zip(parts, edges, strict=True)]
+        phases, slopes = 2 * math.pi * self._turns.to(x.dtype), self._slopes.to(x.dtype)
+        dtype, width = self.layer._working_dtype(x), math.prod(x.shape[:-2]) * dim
 
         h = [unit(part) * dim**0.5 for part in parts]
         own = [scramble(part, self._signs[0]) for part in h]
         total = list(own)
         for n in range(self.rounds):
-            before = _joined(h)
-            for k in range(len(parts)):
-                h[k] = self._round(n, before, own[k], degrees[k], *edges[k])
+            gather = partial(torch.index_select, _joined(h), -2)
+            for k, (sources, targets, weights, logs) in enumerate(pieces):
+                around = _edges.sum_by(targets, h[k].shape[-2], gather, sources, width=width)
+                key = torch.addcmul(phases[n], logs, slopes[n]).addcmul(weights, around).cos()
+                bound = self.layer.bind(own[k].to(dtype), key.to(dtype)).to(x.dtype)
+                lengths = torch.linalg.vector_norm(bound, dim=-1, keepdim=True)
+                h[k] = bound * (dim**0.5 / lengths.masked_fill(lengths == 0, 1))
                 own[k] = scramble(h[k], self._signs[n + 1])
                 # In place it is faster, but vmap refuses that, and round 0 still needs its input.
                 total[k] = total[k].add_(own[k]) if step and n else total[k] + own[k]
         return _joined(total)
 
     def _nodes_at_once(self, x: Tensor) -> int | None:
-        """Temporaries of all nodes leave the cache, and then make a large graph 4 times as slow.
+        """Temporaries of all nodes need fresh pages, which make a large graph 4 times as slow.
 
         Autograd needs all at once, since each piece's gradient would be as large as `x`.
         """
@@ -159,19 +162,13 @@ class Fingerprint(Encoder):
             return None
         return _chunks.rows_per_chunk(x.numel() // x.shape[-2], _chunks.piece_elements(x.device))
 
-    def _round(
-        self, n: int, h: Tensor, own: Tensor, degrees: Tensor, sources: Tensor, targets: Tensor
-    ) -> Tensor:
-        """The next vectors of some nodes, from the edges into them. `h` is of all nodes."""
-        dim, dtype = self.layer.dim, self.layer._working_dtype(h)
-        gather, width = partial(torch.index_select, h, -2), math.prod(h.shape[:-2]) * dim
-        around = _edges.sum_by(targets, own.shape[-2], gather, sources, width=width)
-        weights, logs = _MEAN_WEIGHT / degrees.clamp(min=1), _DEGREE_WEIGHT * degrees.log1p()
-        phases, slopes = 2 * math.pi * self._turns[n].to(h.dtype), self._slopes[n].to(h.dtype)
-        key = torch.addcmul(phases, logs, slopes).addcmul(weights, around).cos()
-        bound = self.layer.bind(own.to(dtype), key.to(dtype)).to(h.dtype)
-        lengths = torch.linalg.vector_norm(bound, dim=-1, keepdim=True)
-        return bound * (dim**0.5 / lengths.masked_fill(lengths == 0, 1))
+
+def _piece(x: Tensor, sources: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The edges into these nodes, and what each one's degree makes of its sum and its phases."""
+    degrees = _edges.sum_by(
+        targets, x.shape[-2], lambda e: x.new_ones(e.shape[0], 1), sources, width=1
+    )
+    return sources, targets, _MEAN_WEIGHT / degrees.clamp(min=1), _DEGREE_WEIGHT * degrees.log1p()
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
