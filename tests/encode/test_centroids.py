@@ -246,6 +246,8 @@ def test_only_a_weighted_state_has_mean_weights():
     model.add(torch.eye(2), ["a", "c"], weights=[0.5, 3])
     stored = safetensors.torch.load_file(ROOT / "tests/fixtures/v3/centroids.safetensors")
     assert_close(dict(model.state_dict()), stored)
+    pickled = torch.load(ROOT / "tests/fixtures/v3/Centroids.pt", weights_only=False)
+    assert_close(dict(pickled.state_dict()), stored)
     assert stored["_mean_weights"].tolist() == [0.75, 1, 3]
     model.load_state_dict(stored)
     assert_close(
