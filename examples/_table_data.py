@@ -39,8 +39,8 @@ def load(
     lines = io.StringIO(_text(file), newline=None).readlines()
     separator = max(",;\t", key=lambda separator: _fit(lines, separator))
     cells, labels = _labelled(_table(_records(lines, separator), has_header, target), target)
-    for name in set(categories) - set(cells):
-        raise ValueError(f"it has no column {name!r}. Choose from {', '.join(cells.columns)}.")
+    for name in categories:
+        _require_column(cells, name)
     # A cell such as 0,5 or 1,234.5 settles what 1,234 means in the rest of the file.
     proven = {_marks(cell) for cell in set(cells.head(1000).to_numpy().flat)} & {".", ","}
     if separator == ",":  # There, "1,2" is more often a list than a number.
@@ -71,7 +71,7 @@ def _text(file: Path) -> str:
     return text.replace("\ufeff", "")
 
 
-def _fit(lines: list[str], separator: str) -> tuple[int, float]:
+def _fit(lines: list[str], separator: str) -> tuple[int, int]:
     """The right separator gives rows of one width. In a tie, it leaves the fewest cells joined."""
     sample = islice(filter(str.strip, lines), 100)
     rows = [re.sub('"[^"]*"', "", line).split(separator) for line in sample]
@@ -160,8 +160,7 @@ def _are_row_names(cells: pd.Series) -> bool:
 def _labelled(table: pd.DataFrame, target: str | None) -> tuple[pd.DataFrame, pd.Series]:
     """Leaves out the rows without a class, which also covers units and footnotes."""
     target = table.columns[-1] if target is None else target
-    if target not in table:
-        raise ValueError(f"it has no column {target!r}. Choose from {', '.join(table.columns)}.")
+    _require_column(table, target)
     labels = table[target].fillna("").replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
     labels = labels.replace(BOOLEANS)
     if len(lines := labels.index[labels.str.fullmatch(EMPTY)]):
@@ -181,6 +180,11 @@ def _labelled(table: pd.DataFrame, target: str | None) -> tuple[pd.DataFrame, pd
             "Name the column of classes with --target."
         )
     return table.drop(columns=target), labels
+
+
+def _require_column(table: pd.DataFrame, name: str) -> None:
+    if name not in table:
+        raise ValueError(f"it has no column {name!r}. Choose from {', '.join(table.columns)}.")
 
 
 def _typed(column: pd.Series, proven: set[str], separator: str, is_category: bool) -> pd.Series:

@@ -137,6 +137,13 @@ def command(monkeypatch, capsys):
     return run
 
 
+def peak_bytes(profile):
+    """The most that torch held at once, in a profile that was taken with profile_memory=True."""
+    events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
+    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    return torch.tensor(changes).cumsum(0).max()
+
+
 class RunsCode:
     """Makes a directory if it is ever unpickled."""
 

@@ -24,6 +24,7 @@ import lightning
 import numpy as np
 import torch
 from omegaconf import OmegaConf
+from reference import Product
 
 import torch_vsa as vsa
 from torch_vsa import decode, encode, sklearn, theory, training
@@ -58,7 +59,7 @@ PUBLIC_NAME = {value: name for name, value in exports().items() if callable(valu
 
 
 def is_ours(cls):
-    return cls.__module__.partition(".")[0] in ("torch_vsa", __name__)
+    return cls.__module__.partition(".")[0] in ("torch_vsa", Product.__module__)
 
 
 def is_public(member):
@@ -265,17 +266,6 @@ def observe():
 
 
 # The calls. Their answers are clear-cut, so that rounding decides no shape.
-
-
-class Product(vsa.Binding):
-    def bind(self, a, b):
-        return a * b
-
-    def unbind_a(self, c, b):
-        return c * b
-
-    def unbind_b(self, c, a):
-        return c * a
 
 
 def cast(module, dtype):

@@ -115,3 +115,16 @@ OTHER_LAYERS = {
 }
 LAYERS = BLOCK_LAYERS | OTHER_LAYERS
 BILINEAR = [name for name in LAYERS if name != "sum"]
+
+
+class Product(vsa.Binding):
+    """The least that a user's own layer must write."""
+
+    def bind(self, a, b):
+        return a * b
+
+    def unbind_a(self, c, b):
+        return c * b
+
+    def unbind_b(self, c, a):
+        return c * a

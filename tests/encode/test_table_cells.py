@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 import torch
+from conftest import peak_bytes
 from dateutil import tz
 
 import torch_vsa as vsa
@@ -116,6 +117,4 @@ def test_reading_holds_one_copy_of_the_table(monkeypatch):
     c = table({"id": 1234, "x": "a"})
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         assert table.read(c).value == {"id": 1234, "x": "a"}
-    events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
-    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
-    assert 1 < torch.tensor(changes).cumsum(0).max() / (2000 * 256 * 4) < 1.2
+    assert 1 < peak_bytes(profile) / (2000 * 256 * 4) < 1.2

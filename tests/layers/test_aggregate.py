@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 import pytest
 import torch
+from conftest import peak_bytes
 from reference import LAYERS
 from torch import func, nn
 from torch.autograd import forward_ad
@@ -406,10 +407,8 @@ def test_memory_does_not_grow_with_edges_times_dim(make, monkeypatch, kernel):
     conv, inputs = Conv(make(256)), conv_inputs(256, 50, 12_000)
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         conv(*inputs).sum().backward()
-    events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
-    changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     one_message_per_edge = 12_000 * 256 * 4
-    assert 0 < torch.tensor(changes).cumsum(0).max() < one_message_per_edge / 2
+    assert 0 < peak_bytes(profile) < one_message_per_edge / 2
 
 
 def test_edges_may_come_in_numpy():

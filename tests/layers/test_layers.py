@@ -5,7 +5,7 @@ import inspect
 import pytest
 import reference
 import torch
-from reference import BLOCK_LAYERS, LAYERS
+from reference import BLOCK_LAYERS, LAYERS, Product
 from torch.testing import assert_close
 
 import torch_vsa as vsa
@@ -168,17 +168,6 @@ def test_a_subclass_does_not_inherit_shortcuts_for_another_product():
     assert_close(vsa.decode.least_squares(layer, layer.bundle(a, b), b), a)
 
 
-class _Product(vsa.Binding):
-    def bind(self, a, b):
-        return a * b
-
-    def unbind_a(self, c, b):
-        return c * b
-
-    def unbind_b(self, c, a):
-        return c * a
-
-
 @pytest.mark.parametrize(
     ("check", "bind"),
     [
@@ -190,7 +179,7 @@ class _Product(vsa.Binding):
     ],
 )
 def test_check_binding_catches_faults(check, bind):
-    faulty = type("Faulty", (_Product,), {"bind": bind})
+    faulty = type("Faulty", (Product,), {"bind": bind})
     with pytest.raises(AssertionError, match=f"fails the check '{check}'"):
         vsa.testing.check_binding(faulty(4))
 
@@ -210,7 +199,7 @@ def test_check_binding_catches_faults(check, bind):
 def test_check_binding_catches_faults_that_depend_on_the_surroundings(check, bind, message):
     if check == "tracing" and not hasattr(torch.jit, "trace"):
         pytest.skip("only jit.trace takes a length for a constant, and this torch has none")
-    faulty = type("Faulty", (_Product,), {"bind": bind})
+    faulty = type("Faulty", (Product,), {"bind": bind})
     with pytest.raises((AssertionError, RuntimeError), match=message):
         OTHER_TOOLS[check](faulty(4).double())
 

@@ -59,6 +59,10 @@ def is_overridden(instance: Any, method: str, base: type) -> bool:
     return getattr(getattr(instance, method), "__func__", None) is not getattr(base, method)
 
 
+def is_distributed() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
 def max_elements() -> int:
     setting = os.environ.get("TORCH_VSA_MAX_ELEMENTS", str(DEFAULT_MAX_ELEMENTS))
     if not setting.isdecimal():

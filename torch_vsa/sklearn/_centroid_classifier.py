@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._utils import _chunks
 from ..encode._centroids import Centroids
-from ._fitting import fitting_anew
+from ._fitting import dense_batches, fitting_anew
 
 _ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
@@ -127,10 +127,7 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
 
 
 def _batches(X: Any) -> Iterator[tuple[slice, Any]]:
-    step = _chunks.rows_per_chunk(X.shape[1], _chunks.CACHED)
-    for start in range(0, X.shape[0], step):
-        rows = X[start : start + step]
-        yield slice(start, start + step), rows if isinstance(rows, np.ndarray) else rows.toarray()
+    return dense_batches(X, _chunks.rows_per_chunk(X.shape[1], _chunks.CACHED))
 
 
 def _checked_weights(weights: Any, rows: int) -> Any:

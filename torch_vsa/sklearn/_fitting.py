@@ -1,8 +1,9 @@
-"""What the estimators share when they are fitted."""
+"""What the estimators share to fit and to read their rows."""
 
 import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -21,6 +22,13 @@ def seed_of(random_state: int | np.random.RandomState | None) -> int:
     if isinstance(random_state, numbers.Integral):
         return int(random_state)
     return state.randint(2**31 - 1)
+
+
+def dense_batches(X: Any, step: int) -> Iterator[tuple[slice, Any]]:
+    """Each `step` rows of an array or a CSR matrix: where they are, and their array."""
+    for start in range(0, X.shape[0], step):
+        rows = X[start : start + step]
+        yield slice(start, start + step), rows if isinstance(rows, np.ndarray) else rows.toarray()
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._utils import _checks, _chunks
 from ..encode import Polynomial
-from ._fitting import fitting_anew, seed_of
+from ._fitting import dense_batches, fitting_anew, seed_of
 
 _MOST_NUMBERS = 2**26  # Half a GiB of temporaries, which only millions of columns reach.
 
@@ -87,11 +87,9 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         width = 4 * max(X.shape[1], dim)
         step = max(8, _chunks.rows_per_chunk(width, _chunks.CACHED))
         step = min(step, _chunks.rows_per_chunk(width, _MOST_NUMBERS))
-        for start in range(0, len(out), step):
-            rows = X[start : start + step]
-            rows = np.array(rows if isinstance(rows, np.ndarray) else rows.toarray(), np.float64)
-            c = self.encoder_(torch.from_numpy(rows))
-            np.divide(c.numpy(), dim**0.5, out=out[start : start + step])
+        for batch, rows in dense_batches(X, step):
+            c = self.encoder_(torch.from_numpy(np.array(rows, np.float64)))
+            np.divide(c.numpy(), dim**0.5, out=out[batch])
         return out
 
     def __sklearn_tags__(self) -> Any:

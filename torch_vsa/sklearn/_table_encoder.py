@@ -96,8 +96,8 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """Computes the features.
 
         Args:
-            X: A table in any form. Columns are matched by name. If `X` or the table seen in `fit`
-                has no names, they are matched by position, with a warning if the other has some.
+            X: A table in any form. Columns are matched by name, and an array's by position. So are
+                a frame's if `fit` saw no names. There is a warning if only one of them had names.
 
         Returns:
             A float32 array, `(rows, dim)`, with rows of about unit length.

@@ -8,18 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from ..._utils import _checks, _chunks, _dtypes, _sums
+from ..._utils import _checks, _dtypes
 from ..._utils._lengths import cosines, unit
 from ..._utils._uncompiled import uncompiled
 from ...kernels._observers import is_watched
 from ...layers._binding import Device
 from .._reading import nested
+from .._shared import _edges
 from .._shared._arguments import checked_vectors, numbers_of
 from .._shared._encoder import brief
 from . import _labels, _ranks
 from ._labels import Label
 from ._means import ClassMeans, precise
-from ._ranks import is_distributed
 
 _UNSEEN_SCORE = -2  # Below every cosine, and finite, so that a loss on the scores stays finite.
 
@@ -169,9 +169,9 @@ class Centroids(ClassMeans):
         self._add(x[learned], rows[learned], self._weights()[rows[learned]])
         x, rows, chosen = x[wrong], rows[wrong], chosen[wrong]
         # A large class must not overturn a small one, nor a small class's few examples a large one.
-        sizes, means = self.counts / self._weights(), self._exact_means()
+        sizes, means = self._sizes(), self._exact_means()
         steps = 1 / torch.maximum(sizes[rows], sizes[chosen]).to(x.dtype)
-        away = _summed(x, chosen, steps, self.classes)
+        away = _edges.sum_by(chosen, self.classes, torch.mul, x, steps[:, None], width=self.dim)
         along = unit(means)
         turn = along * (away * along).sum(-1, keepdim=True) - away  # Turns, never flips.
         self._update(turn, torch.zeros_like(sizes), torch.zeros_like(sizes))
@@ -187,13 +187,13 @@ class Centroids(ClassMeans):
         Args:
             group: A process group, if not all ranks take part. One process alone has nothing to do.
         """
-        if not is_distributed():
+        if not _checks.is_distributed():
             return
         self._follow()
         shares = [*self._set_aside, *([(self.labels, self._unmerged)] if self._unmerged else [])]
         if distributed.get_rank(group) == 0:
             sums = self._exact_means().to(self.counts) * self.counts[:, None]
-            shares = [(self.labels, (sums, self.counts, self.counts / self._weights()))]
+            shares = [(self.labels, (sums, self.counts, self._sizes()))]
         classes = self._meanings or (self.classes if self._given is None else "labels")
         labels, (sums, counts, sizes) = _ranks.summed(self.labels, shares, self.dim, classes, group)
         if self._given is not None:
@@ -205,8 +205,12 @@ class Centroids(ClassMeans):
 
     def _add(self, x: Tensor, rows: Tensor, weights: Tensor) -> None:
         more = torch.zeros_like(self.counts).index_add_(0, rows, weights.to(self.counts))
-        shares = (weights / (self.counts + more)[rows]).to(x.dtype)
-        steps = _summed(x, rows, shares, self.classes, self._exact_means())
+        means, shares = self._exact_means(), (weights / (self.counts + more)[rows]).to(x.dtype)
+
+        def step(x: Tensor, rows: Tensor, shares: Tensor) -> Tensor:
+            return (x - means[rows]).mul_(shares[:, None])
+
+        steps = _edges.sum_by(rows, self.classes, step, x, rows, shares, width=self.dim)
         self._update(steps, more, rows.bincount(minlength=self.classes).to(more))
 
     def _warn_of_lost_weights(self) -> None:
@@ -229,7 +233,7 @@ class Centroids(ClassMeans):
 
         new = Centroids(self.dim, classes, device=self.means.device, dtype=self.means.dtype)
         new.means, new.counts = moved(self.means), moved(self.counts)
-        new._note_sizes(moved(self.counts / self._weights()))
+        new._note_sizes(moved(self._sizes()))
         if self._unmerged:
             sums, counts, sizes = map(moved, self._unmerged)
             new._unmerged = sums, counts, sizes
@@ -284,15 +288,3 @@ class Centroids(ClassMeans):
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, classes={brief(self._given or self.classes)}"
-
-
-def _summed(
-    x: Tensor, rows: Tensor, factors: Tensor, classes: int, origins: Tensor | None = None
-) -> Tensor:
-    """For each class, the sum of `factor * (x - origin)` over its examples."""
-    total = x.new_zeros(classes, x.shape[-1], dtype=_sums.dtype_for(_sums.most_repeats(rows), x))
-    step = _chunks.rows_per_chunk(x.shape[-1], _chunks.piece_elements(x.device))
-    for part, own, factor in zip(*(each.split(step) for each in (x, rows, factors)), strict=True):
-        part = part if origins is None else part - origins[own]
-        total.index_add_(0, own, (part * factor[:, None]).to(total.dtype))
-    return total.to(x.dtype)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..._utils import _checks, _dtypes
 from .._shared._described import Described, Texts
 from ._labels import Label
-from ._ranks import Share, Totals, is_distributed
+from ._ranks import Share, Totals
 
 _MEAN_WEIGHTS = "_mean_weights"
 
@@ -49,9 +49,9 @@ class ClassMeans(Described):
 
     def _update(self, steps: Tensor, more: Tensor, examples: Tensor) -> None:
         """Moves the means, and counts so many more examples of so much more weight."""
-        before, sizes = self._exact_means(), self.counts / self._weights() + examples
+        before, sizes = self._exact_means(), self._sizes() + examples
         after = before + steps
-        if is_distributed():
+        if _checks.is_distributed():
             sums = steps * (self.counts + more)[:, None] + before * more[:, None]
             if self._unmerged:
                 earlier = [_padded(x.to(more), self.classes) for x in self._unmerged]
@@ -70,11 +70,17 @@ class ClassMeans(Described):
         known = self._mean_weights.to(self.counts)
         return torch.cat([known, known.mean().expand(self.classes - len(known))])
 
+    def _sizes(self) -> Tensor:
+        """The number of examples behind each count."""
+        return self.counts if self._mean_weights is None else self.counts / self._weights()
+
     def _note_sizes(self, sizes: Tensor) -> None:
-        """Takes the number of examples behind each count."""
-        weights = self.counts / sizes
-        is_plain = torch.equal(self.counts, sizes)
-        self._mean_weights = None if is_plain else weights.where(sizes > 0, weights.nanmean())
+        """Sets the mean weights such that `_sizes` gives these."""
+        if torch.equal(self.counts, sizes):
+            self._mean_weights = None
+        else:
+            weights = self.counts / sizes
+            self._mean_weights = weights.where(sizes > 0, weights.nanmean())
 
     def _exact_means(self) -> Tensor:
         means = self.means.to(_dtypes.at_least_single(self.means.dtype))

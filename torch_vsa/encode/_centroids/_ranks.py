@@ -14,10 +14,6 @@ Totals = tuple[Tensor, Tensor, Tensor]
 Share = tuple[Sequence[Label], Totals]
 
 
-def is_distributed() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
-
-
 def summed(
     labels: Sequence[Label], shares: list[Share], dim: int, classes: Hashable, group: Any
 ) -> tuple[list[Label], list[Tensor]]:

@@ -14,7 +14,9 @@ from ._arguments import check_device
 
 def checked_batch(batch: Any, size: int | None, dim: int, held: Tensor) -> tuple[Tensor, int]:
     """Each node's graph as int64, or -1 for none, and the number of graphs."""
-    batch = _integers("batch", batch, held)
+    batch = _arrays.as_indices(batch, held)
+    _checks.integers("batch", batch)
+    batch = _as_int64("batch", batch, held)
     if batch.ndim != 1:
         raise ValueError(
             f"batch must have shape (nodes,), the graph of each node, but has shape "
@@ -40,7 +42,7 @@ def checked_edges(edge_index: Any, nodes: int, batch: Tensor | None, held: Tenso
     """`(2, edges)` as int64. An edge that is left out has -1 at both ends."""
     edges = _arrays.as_indices(edge_index, held)
     _checks.edge_list(edges)
-    edges = _integers("edge_index", edges, held)
+    edges = _as_int64("edge_index", edges, held)
     require_below("edge_index", edges, nodes, "nodes")
     if batch is None:
         return edges.where((edges >= 0).all(0), -1)
@@ -116,8 +118,6 @@ def _require(holds: Tensor, message: str) -> None:
         raise ValueError(message)
 
 
-def _integers(name: str, value: Any, held: Tensor) -> Tensor:
-    value = _arrays.as_indices(value, held)
-    _checks.integers(name, value)
+def _as_int64(name: str, value: Tensor, held: Tensor) -> Tensor:
     check_device(name, value, held)
     return _checks.plain(value).long()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._utils import _checks, _chunks, _dtypes
-from ...kernels._observers import in_forward_mode, is_recorded, is_transformed
+from ...kernels._observers import in_forward_mode, is_recorded, is_watched
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
@@ -46,13 +46,7 @@ def sum_in_pieces(total: Callable[..., Tensor], *operands: Tensor) -> Tensor:
 
 def _is_watched(x: Tensor) -> bool:
     """Whether autograd, a transform or a tracer must understand what is done to ``x``."""
-    return (
-        torch.compiler.is_compiling()
-        or (x.requires_grad and torch.is_grad_enabled())
-        or is_transformed()
-        or in_forward_mode()
-        or torch.jit.is_tracing()
-    )
+    return is_watched() or in_forward_mode() or (x.requires_grad and torch.is_grad_enabled())
 
 
 def zero_outside(mask: Tensor, x: Tensor) -> Tensor:

@@ -163,7 +163,8 @@ def _from_objects(name: Name, objects: Sequence[Any]) -> Cells:
     except TypeError:
         raise _unsupported(name, next(x for x in objects if not _is_hashable(x))) from None
     distinct, types = list(places), set(map(type, places))
-    if any(issubclass(each, datetime) for each in types):
+    has_times = any(issubclass(each, datetime) for each in types)
+    if has_times and any(getattr(cell, "tzinfo", None) is not None for cell in distinct):
         # When the clocks go back, Python takes the two times of each reading for equal.
         objects = [(cell, getattr(cell, "fold", 0)) for cell in objects]
         places = dict.fromkeys(objects, -1)

@@ -213,9 +213,8 @@ def _middle(low: Any, high: Any) -> Any:
     if high == math.inf:
         return max(low, sys.float_info.max)
     middle = (Fraction(low) + Fraction(high)) / 2
-    return (
-        math.floor(middle) if abs(middle) > EXACT_IN_FLOAT else middle
-    )  # Integers compare faster.
+    # All cells that large are whole, and integers compare faster than fractions.
+    return math.floor(middle) if abs(middle) > EXACT_IN_FLOAT else middle
 
 
 def _in_float32(number: Any) -> Any:

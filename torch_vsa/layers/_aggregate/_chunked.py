@@ -162,8 +162,10 @@ class _Plan:
         if self.merges and len(self.order):
             pairs = edges.kind.add(edges.target.long(), alpha=int(edges.kind.max()) + 1)
             self.order = self.order[pairs[self.order].argsort(stable=True)]
-        # The most edges that share a source, a type and a target, each of which is one sum.
-        *self.terms, self.degree = map(_sums.most_repeats, edges.indices())
+        # The longest sums: into a target, and for the gradients into a source and into a type.
+        self.degree = _sums.most_repeats(edges.target)
+        others = (edges.source, edges.kind) if torch.is_grad_enabled() else ()
+        self.terms = [_sums.most_repeats(index) for index in others]
 
     def zeros(self) -> Tensor:
         like = self.like

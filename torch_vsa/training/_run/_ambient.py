@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
-from ..._utils import _dtypes
+from ..._utils import _checks, _dtypes
 
 # A profiler's report is a notice too, but one that was asked for.
 _LOG_LEVELS = {"pytorch": "WARNING", "fabric": "WARNING", "pytorch.profilers": "INFO"}
@@ -64,14 +64,10 @@ def contained_lightning() -> Iterator[None]:
         undo.callback(torch.set_num_threads, torch.get_num_threads())
         undo.callback(_set_variable, _CUBLAS, os.environ.get(_CUBLAS))
         undo.callback(setattr, rank_zero_only, "rank", getattr(rank_zero_only, "rank", 0))
-        had_group = _has_process_group()
+        had_group = _checks.is_distributed()
         yield
-        if _has_process_group() and not had_group:
+        if _checks.is_distributed() and not had_group:
             torch.distributed.destroy_process_group()
-
-
-def _has_process_group() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
 def _set_variable(name: str, value: str | None) -> None:
