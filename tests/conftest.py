@@ -56,13 +56,13 @@ def kernel(request):
 def no_pictures(monkeypatch):
     """Pictures, and the search for blocks to draw, are most of a short training run's time."""
     for name in ("_plots.plot_curve", "block_structure"):
-        monkeypatch.setattr(f"torch_vsa.training._reports.{name}", lambda *_: None)
+        monkeypatch.setattr(f"torch_vsa.training._reports._report.{name}", lambda *_: None)
 
 
 @pytest.fixture
 def no_baselines(monkeypatch):
     """On a user's vectors, fitting the fixed bindings takes longer than a short run."""
-    monkeypatch.setattr("torch_vsa.training._reports.baselines", lambda *_: {})
+    monkeypatch.setattr("torch_vsa.training._reports._report.baselines", lambda *_: {})
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@
 torch.Size([3, 512])
 """
 
-from . import analysis, decode, encode, kernels, solver, testing, theory
+from . import _pickled_names, analysis, decode, encode, kernels, solver, testing, theory
 from ._measure import measure_errors
 from .decode._cleanup import Cleanup
 from .encode._centroids import Centroids
@@ -29,6 +29,8 @@ from .layers._tensor_product import TensorProductBind
 from .layers._vtb import VTBBind
 
 __version__ = "0.1.0"
+
+_pickled_names.serve_old_modules()
 
 __all__ = [
     "Binding",

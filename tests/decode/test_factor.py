@@ -12,7 +12,7 @@ import torch
 import torch_vsa as vsa
 from torch_vsa._utils import _chunks, _progress
 from torch_vsa.decode import _factor, factor
-from torch_vsa.decode._factor import _hashing, _search
+from torch_vsa.decode._factor_parts import _hashing, _search
 
 OCTONION = vsa.OctonionBind(256)
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torch_vsa as vsa
 from torch_vsa._utils import _progress
 from torch_vsa.decode import _lookup, capacity_weights, lookup
-from torch_vsa.decode._lookup import _attempts, _tuning
+from torch_vsa.decode._lookup_parts import _attempts, _tuning
 
 
 def store(layer, codebook, bundles, pairs, weights=None, side="a"):

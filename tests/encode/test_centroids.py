@@ -105,8 +105,8 @@ def test_half_precision_neither_overflows_nor_stops_counting():
     ("x", "labels", "message"),
     [
         (torch.ones(2, 3), [0, 1], "dim=2"),
-        (torch.ones(2, 2), [0, 3], "from 0 to 2"),
-        (torch.ones(2, 2), [0, -100], "one is -100"),
+        (torch.ones(2, 2), [0, 3], "below 3, the number of classes"),
+        (torch.ones(2, 2), [0, -100], "holds -100"),
         (torch.ones(2, 2), [[0], [1]], r"shape \(2,\)"),
         (torch.ones(2, 2), [0.0, 1.0], "long"),
         (torch.ones(2, 2), ["a", "b"], r"Centroids\(dim, labels\)"),

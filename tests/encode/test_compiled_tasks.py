@@ -25,7 +25,7 @@ def test_inductor_sums_the_gradients_of_a_repeated_word():
 
 
 def test_the_way_around_index_add_gives_the_same_rows_and_gradient(monkeypatch):
-    monkeypatch.setattr("torch_vsa.encode._vocabulary.may_drop_repeats", lambda: True)
+    monkeypatch.setattr("torch_vsa._utils._tracing.may_drop_repeats", lambda: True)
     words = vsa.Vocabulary(16, list("abc"), trainable=True)
     found = words(INDICES)
     found.sum().backward()

@@ -94,7 +94,7 @@ def test_a_reading_answers_questions():
     )
     assert first.neighbors(tensor(2)) == [0, 2]
     assert graph.read(c[:0]).value == []
-    with pytest.raises(IndexError, match="target must lie below the 3 nodes"):
+    with pytest.raises(IndexError, match="target must be below 3, the number of nodes"):
         first.has_edge(0, 3)
     with pytest.raises(ValueError, match="node must be at least 0"):
         first.neighbors(-1)
@@ -288,11 +288,11 @@ def test_stored_states_pickles_and_vectors_stay_valid(name):
         (path(4).T, {}, ValueError, "pass its transpose"),
         (path(4).float(), {}, TypeError, r"edge_index\.long\(\)"),
         (path(4).tolist(), {}, TypeError, r"torch\.as_tensor\(edge_index\)"),
-        (path(5), {}, IndexError, "below the 4 nodes.*from 0 to 4"),
-        (path(4) - 2, {}, IndexError, "from -2 to 1"),
+        (path(5), {}, IndexError, "below 4, the number of nodes.*holds 4"),
+        (path(4) - 2, {}, IndexError, "holds -2"),
         (path(4), {"size": 2}, ValueError, "Pass batch too"),
         (path(4), {"batch": tensor([0, 0, 1, 1])}, ValueError, "different graphs"),
-        (path(2), {"batch": tensor([0, 0, 1, 1]), "size": 1}, IndexError, "below the 1 graphs"),
+        (path(2), {"batch": tensor([0, 0, 1, 1]), "size": 1}, IndexError, "number of graphs"),
         (path(2), {"batch": tensor([[0, 0, 1, 1]])}, ValueError, r"shape \(nodes,\)"),
         (path(2), {"batch": tensor([0, 0, 1, 10**9])}, ValueError, "Number the graphs from 0"),
     ],

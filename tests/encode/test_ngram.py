@@ -88,7 +88,7 @@ def test_short_texts_give_zeros(shape):
 def test_bad_input():
     grams, codebook = NGram(vsa.OctonionBind(16), 2), torch.randn(3, 16)
     for index in (3, -100):
-        with pytest.raises(IndexError, match="below the 3 words"):
+        with pytest.raises(IndexError, match="below 3, the number of words"):
             grams.from_indices(torch.tensor([0, index]), codebook)
     with pytest.raises(TypeError, match="must be integers"):
         grams.from_indices(codebook, codebook)

@@ -60,7 +60,7 @@ def test_from_indices_checks_the_slots():
         Record(layer, 4).from_indices(indices, codebook)
     with pytest.raises(ValueError, match=r"Pass indices\[\.\.\., :2\]"):
         Sequence(layer, 2).from_indices(indices, codebook)
-    with pytest.raises(IndexError, match="below the 3 words"):
+    with pytest.raises(IndexError, match="below 3, the number of words"):
         Record(layer, 3).from_indices(indices + 1, codebook)
     assert Sequence(layer, 2).from_indices(indices[:0], codebook).tolist() == [0] * 16
 
@@ -157,7 +157,7 @@ def test_the_residual_shows_what_read_cannot_explain():
         (lambda layer, x: Record(layer, ["colour"]).get(x, "color"), KeyError, "mean 'colour'"),
         (lambda layer, x: Sequence(layer, 2)(x), ValueError, r"Sequence\(layer, 3\)"),
         (lambda layer, x: Sequence(layer, 2)(x[0]), ValueError, "unsqueeze"),
-        (lambda layer, x: Sequence(layer, 2).get(x, 2), IndexError, "max_length=2"),
+        (lambda layer, x: Sequence(layer, 2).get(x, 2), IndexError, "below 2.*max_length"),
         (lambda layer, x: Sequence(layer, 2).get(x, -1), ValueError, "at least 0"),
         (lambda layer, x: Sequence(layer, 2).read(x, vsa.Vocabulary(16)), ValueError, "is empty"),
         (lambda layer, x: Sequence(layer, 2).read(x, x[:, :8]), ValueError, "dim=16"),

@@ -19,7 +19,7 @@ import torch_vsa as vsa
 from torch_vsa._utils import _progress
 from torch_vsa.encode import Tree
 from torch_vsa.encode._shared import _drawing
-from torch_vsa.encode._tree._search import TreeSearch
+from torch_vsa.encode._tree_parts._search import TreeSearch
 
 NAMES = [f"w{n}" for n in range(200)]
 SAMPLE = {"w1": ["w2", {"w1": "w2", "w3": []}, {}, "w2"], "w0": "w1"}

@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torch_vsa as vsa
-from torch_vsa._io import _embeddings
+from torch_vsa._io._embeddings import _lines, _read
 from torch_vsa.training import config, train
-from torch_vsa.training._data._matrix_files import read_matrix
+from torch_vsa.training._datasets._matrix_files import read_matrix
 
 NAMES = ["1", "null", "NaN", '"', "#", ",", ";", "0.5", "\xa0", "a\xa0b", "\x85", "é\u2028", '"so']
 NAMES += ["new york", ". . .", "route 66", "a  b", "the"]
@@ -185,7 +185,7 @@ def test_a_column_of_arrays_is_read_unless_printing_shortened_it(read, kind, sep
 
 
 def test_a_quoted_name_may_pass_the_limit_on_a_line(read, monkeypatch):
-    monkeypatch.setattr(_embeddings._lines, "_LONGEST_LINE", 64)
+    monkeypatch.setattr(_lines, "_LONGEST_LINE", 64)
     for name in ("a, " * n for n in range(10, 50)):
         assert as_dict(read(f'"{name}","[0.5, 1]"\nb,"[2, 3]"\n')) == {name: [0.5, 1], "b": [2, 3]}
 
@@ -456,7 +456,7 @@ def test_a_file_past_the_limit_is_refused_before_it_fills_the_memory(read, conte
 
 
 def test_a_long_file_shows_progress_and_its_vocabulary_grows_and_trains(read, capsys, monkeypatch):
-    monkeypatch.setattr(_embeddings, "_QUIET_BYTES", 2**20)
+    monkeypatch.setattr(_read, "_QUIET_BYTES", 2**20)
     text = "".join(f"w{n}{f' {n}.5' * 30}\n" for n in range(10_000))
     words = read(text, trainable=True)
     assert "10,000 words" in capsys.readouterr().out

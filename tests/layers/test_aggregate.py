@@ -197,7 +197,7 @@ def test_an_index_out_of_range_is_refused(name, row, value):
     indices[row, 2] = value
     a = torch.randn(5, layer.dim)
     place = [r"edge_index\[0\]", r"edge_index\[1\]", "edge_type"][row]
-    with pytest.raises(IndexError, match=f"{place} holds {value}"):
+    with pytest.raises(IndexError, match=f"{place} must be below 5.* holds {value}"):
         layer.aggregate(a, a, indices[:2], indices[2])
 
 

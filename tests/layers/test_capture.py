@@ -15,7 +15,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vsa as vsa
-from torch_vsa.kernels import _compiled, _observers, _portable, _product
+from torch_vsa._utils import _tracing
+from torch_vsa.kernels import _compiled, _portable, _product
 from torch_vsa.testing._inputs import Host
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -177,11 +178,11 @@ def test_a_missing_private_function_costs_only_time(owner, name, monkeypatch):
     layer, (a, b) = vsa.OctonionBind(8), torch.randn(2, 3, 8)
     c = layer(a, b)
     gradient = 2 * layer.unbind_a(c, b)
-    observers = importlib.util.module_from_spec(_observers.__spec__)
+    observers = importlib.util.module_from_spec(_tracing.__spec__)
     with monkeypatch.context() as patch:
         patch.delattr(owner, name)
         observers.__spec__.loader.exec_module(observers)
-    monkeypatch.setattr(_product, "_observers", observers)
+    monkeypatch.setattr(_product, "_tracing", observers)
 
     def loss(a, b):
         return layer(a, b).square().sum()

@@ -11,7 +11,7 @@ from forked import python, status, wait_for
 
 import torch_vsa as vsa
 from torch_vsa.training import config, train
-from torch_vsa.training._run import _prepare
+from torch_vsa.training._run._train import _prepare
 
 
 @pytest.fixture(autouse=True)

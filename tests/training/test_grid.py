@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa.training._data import Pairs, Rows, round_trip, seeded
+from torch_vsa.training._datasets._pairs import Pairs, Rows, round_trip, seeded
 from torch_vsa.training._grid import _Gram, gaussian_frames, grid_errors
 
 LAYOUTS = [{"bound_dim": 7}, {"tied": True}, {"bound_dim": 10, "block": 3}]

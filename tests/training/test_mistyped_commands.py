@@ -13,7 +13,8 @@ import pytest
 import torch
 
 import torch_vsa as vsa
-from torch_vsa.training import BindingModule, RunError, _reports, cli, config, train
+from torch_vsa.training import BindingModule, RunError, cli, config, train
+from torch_vsa.training._reports import _baselines, _report
 from torch_vsa.training._run._state import RunState
 
 
@@ -196,7 +197,7 @@ def test_a_run_that_a_limit_cuts_short_says_how_to_finish(limit, command, capsys
 
 
 def test_a_run_on_the_plateau_says_what_to_change(command, capsys, monkeypatch):
-    monkeypatch.setattr(_reports, "baselines", _reports._baselines.baselines)
+    monkeypatch.setattr(_report, "baselines", _baselines.baselines)
     assert command("N=8 L=3 steps=10") is None
     fix = re.search(r"on a plateau.* Try (steps=\d+)", capsys.readouterr().out)[1]
     assert command(f"N=8 L=3 {fix}") is None
@@ -208,7 +209,7 @@ def test_a_run_on_the_plateau_says_what_to_change(command, capsys, monkeypatch):
 
 
 def test_the_solver_gets_advice_that_can_help(command, capsys, monkeypatch):
-    monkeypatch.setattr(_reports, "baselines", _reports._baselines.baselines)
+    monkeypatch.setattr(_report, "baselines", _baselines.baselines)
     assert command("N=9 method=fixed_point") is None
     advice = capsys.readouterr().out
     assert "seed" not in advice

@@ -10,8 +10,9 @@ from safetensors.torch import save_file
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa.training import RunError, _reports, config, train
-from torch_vsa.training._data._matrix_files import read_matrix
+from torch_vsa.training import RunError, config, train
+from torch_vsa.training._datasets._matrix_files import read_matrix
+from torch_vsa.training._reports import _report
 
 pytestmark = pytest.mark.usefixtures("short_reports")
 
@@ -146,13 +147,13 @@ def test_rows_with_a_large_mean_get_advice_that_helps(tmp_path, no_baselines, ca
 
 def test_the_results_are_written_before_the_baselines_show_progress(tmp_path, monkeypatch, capsys):
     np.save(path := tmp_path / "rows.npy", torch.randn(50, 2))
-    baselines, early = _reports.baselines, {}
+    baselines, early = _report.baselines, {}
 
     def note_and_fit(*arguments):
         early.update(json.loads((tmp_path / "result.json").read_text()))
         return baselines(*arguments)
 
-    monkeypatch.setattr(_reports, "baselines", note_and_fit)
+    monkeypatch.setattr(_report, "baselines", note_and_fit)
     result = train(config("data=vectors", f"data.path={path}", "steps=2"), tmp_path)
     assert (early["error_a"], early["baselines"]) == (result["error_a"], {})
     assert "baselines 160/160" in capsys.readouterr().out

@@ -13,7 +13,7 @@ import torch
 
 import torch_vsa as vsa
 from torch_vsa.training import RunError, config, train
-from torch_vsa.training._config import flat_values
+from torch_vsa.training._config._compose import flat_values
 from torch_vsa.training._run._state import RunState
 
 

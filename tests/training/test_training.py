@@ -12,8 +12,8 @@ from torch.testing import assert_close
 
 import torch_vsa as vsa
 from torch_vsa.training import BindingModule, RunError, config, train
-from torch_vsa.training._reports import _block_names
 from torch_vsa.training._reports._baselines import random_error
+from torch_vsa.training._reports._report import _block_names
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from . import _tracing
+
 # From 2.9 on, torch has a setting for each backend beside the common one.
 _BACKENDS: list[Any] = []
 if hasattr(torch.backends, "fp32_precision"):
@@ -43,7 +45,7 @@ def moved(tensor: Tensor, device: torch.device | str | int | None, dtype: torch.
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Computes in the tensors' own precision: no autocast, and no TF32 in matrix products."""
     kind = "cpu" if device.type == "meta" else device.type
-    if torch.compiler.is_compiling():  # A graph has one matmul precision throughout.
+    if _tracing.is_compiling():  # A graph has one matmul precision throughout.
         return torch.autocast(kind, enabled=False)
     return _in_own_precision(kind)
 

@@ -12,6 +12,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from . import _tracing
+
 _STEP, _CALLS_BELOW_STEP = "_move_missing_keys_from_meta", 6
 
 
@@ -29,7 +31,7 @@ class FillsPlaceholders(nn.Module):
         return self
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, Tensor) and not torch.compiler.is_compiling() and _is_in_step():
+        if isinstance(value, Tensor) and not _tracing.is_compiling() and _is_in_step():
             old = getattr(self, name)
             with torch.no_grad():
                 value.copy_(self._first_value(name, value) if old.is_meta else old)

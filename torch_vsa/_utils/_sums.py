@@ -7,7 +7,7 @@ float32 a million alike terms then come out 1% off.
 import torch
 from torch import Tensor
 
-from . import _dtypes
+from . import _dtypes, _tracing
 
 # So many terms, added one at a time in float32, are off by less than 1e-4. The C kernel has it too.
 LONGEST_RUN = 4096
@@ -21,6 +21,8 @@ def dtype_for(terms: int, like: Tensor) -> torch.dtype:
 
 def most_repeats(index: Tensor) -> int:
     """The terms of the longest sum that `index_add` makes with this index, leaving out -1."""
-    if len(index) <= LONGEST_RUN or index.is_meta:
-        return min(len(index), LONGEST_RUN)  # That is enough for `dtype_for`.
+    if not _tracing.can_read(index):
+        return 0
+    if len(index) <= LONGEST_RUN:
+        return len(index)  # This upper bound is enough for `dtype_for`.
     return int(torch.bincount(index + 1, minlength=2)[1:].max())

@@ -8,10 +8,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._utils import _arrays, _checks, _dtypes
+from .._utils import _arrays, _checks, _dtypes, _tracing
 from .._utils._lengths import unit
 from .._utils._placeholders import FillsPlaceholders
-from ..kernels._observers import is_recorded
 from ..layers._binding import Device
 
 _QUERY_CHUNK, _WORD_CHUNK = 512, 8192  # From 32 MiB on, malloc maps each table of scores afresh.
@@ -128,7 +127,7 @@ def best_words(
     dtype = _dtypes.at_least_single(_dtypes.common_dtype(vectors, codebook))
     queries = _scaled(_checks.plain(vectors).reshape(-1, dim).to(dtype), metric)
     # A recorded graph would fix the batch size to count the chunks.
-    chunks = [queries] if is_recorded() else queries.split(_QUERY_CHUNK)
+    chunks = [queries] if _tracing.is_recorded() else queries.split(_QUERY_CHUNK)
     with _dtypes.without_autocast(queries.device):
         found = [_best(chunk, codebook, k, metric) for chunk in chunks]
     scores, indices = map(torch.cat, zip(*found, strict=True))

@@ -11,14 +11,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._utils import _checks, _chunks, _dtypes
+from .._utils import _checks, _chunks, _dtypes, _indices, _tracing
 from .._utils._lengths import unit
-from ..kernels._observers import is_watched
 from ..layers._binding import Binding, require_bilinear, require_rebinding
 from ._shared import _drawing, _edges
 from ._shared._arguments import checked_rows
+from ._shared._drawing import draw_signs, scramble
 from ._shared._encoder import Encoder
-from ._shared._scrambling import draw_signs, scramble
 
 # The sum enters as its mean and the logarithm of its count, so that no degree magnifies rounding.
 # Their weights were the best of four pairs on NCI109, PROTEINS, IMDB-BINARY and ENZYMES together.
@@ -98,7 +97,7 @@ class Fingerprint(Encoder):
                 and may hold anything.
             size: The number of graphs, by default `batch.max() + 1`. Compiling needs it.
         """
-        if _checks.is_bipartite(x):
+        if _indices.is_bipartite(x):
             raise TypeError(
                 "x must hold all nodes in one tensor, but is a pair. For PyTorch Geometric's "
                 "(x_src, x_dst), pass torch.cat(x, -2), and add len(x[0]) to the targets. For two "
@@ -158,7 +157,11 @@ class Fingerprint(Encoder):
         Autograd needs all at once, since each piece's gradient would be as large as `x`.
         """
         learns = x.requires_grad or any(p.requires_grad for p in self.layer.parameters())
-        if is_watched() or x.is_meta or (learns and torch.is_grad_enabled()):
+        if (
+            _tracing.is_recorded_or_transformed()
+            or x.is_meta
+            or (learns and torch.is_grad_enabled())
+        ):
             return None
         return _chunks.rows_per_chunk(x.numel() // x.shape[-2], _chunks.piece_elements(x.device))
 

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._utils import _checks, _dtypes
-from .._utils._uncompiled import uncompiled
+from .._utils import _checks, _dtypes, _indices, _tracing
 from ..decode._pairs import pairs
 from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
 from ._shared import _edges
 from ._shared._arguments import checked_vectors
+from ._shared._drawing import draw_keys
 from ._shared._encoder import Encoder
-from ._shared._keys import draw_keys
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,7 @@ class GraphReading(Reading):
         return nested(found, rows.shape[:-1])
 
     def _node(self, name: str, node: int) -> int:
-        node, nodes = _checks.count(name, node, minimum=0), self.adjacency.shape[-1]
-        if node >= nodes:
-            raise IndexError(f"{name} must lie below the {nodes} nodes, but is {node}.")
-        return node
+        return _indices.position(name, node, self.adjacency.shape[-1], "nodes")
 
 
 class Graph(Encoder):
@@ -128,10 +124,10 @@ class Graph(Encoder):
         edges = _edges.checked_edges(edge_index, batch.shape[0], batch, held)
         own = _edges.at(_numbers_within_graphs(batch, size), edges)
         name, fix = "Within its graph, a node's number", "Make the Graph with more nodes."
-        _edges.require_below(name, own, nodes, "nodes", fix)
+        _indices.in_range(name, own, nodes, "nodes", fix)
         return self._sum((_edges.at(batch, edges[0]) * nodes + own[0]) * nodes + own[1], size)
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, *, progress: bool = True) -> GraphReading:
         """Finds all edges of `c`, whatever its scale.

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._utils import _checks, _chunks, _dtypes
+from .._utils import _checks, _chunks, _dtypes, _tracing
 from .._utils._lengths import residual_of
 from ..decode._cleanup import best_words
 from ..layers._binding import Device
 from ._reading import Reading
 from ._shared import _drawing
 from ._shared._arguments import checked_vectors, dtype_for_numbers, finite, numbers_of, within
+from ._shared._drawing import draw_signs
 from ._shared._encoder import Encoder
-from ._shared._scrambling import draw_signs
 
 _PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -157,7 +157,7 @@ class Level(Encoder):
     def _place(self, x: Tensor | float) -> tuple[Tensor, Tensor]:
         """Where ``x`` lies, in steps from ``low``, and where it is missing."""
         numbers = numbers_of("x", x, self.vectors)
-        if not (torch.compiler.is_compiling() or isinstance(x, Tensor)):
+        if not (_tracing.is_compiling() or isinstance(x, Tensor)):
             self._check_unit(np.asarray(x).dtype, numbers)
         place = (numbers - self.low) * (self._steps / self._span)
         if self.circular:
@@ -186,7 +186,7 @@ class Level(Encoder):
 
     def _rows(self, index: Tensor, missing: Tensor) -> Tensor:
         # NaN goes into the result or into a copy of the table, whichever is smaller.
-        if torch.compiler.is_compiling() or index.numel() < self.levels:
+        if _tracing.is_recorded() or index.numel() < self.levels:
             rows = nn.functional.embedding(index, self.vectors)
             return rows.masked_fill(missing.unsqueeze(-1), math.nan)
         table = nn.functional.pad(self.vectors, (0, 0, 0, 1), value=math.nan)

@@ -5,13 +5,12 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from .._utils import _checks, _dtypes
-from .._utils._uncompiled import uncompiled
+from .._utils import _checks, _dtypes, _tracing
 from ..layers._binding import Binding, require_bilinear, require_rebinding
 from ._shared._arguments import checked_indices, checked_mask, checked_rows
 from ._shared._counting import shifted, sum_runs
+from ._shared._drawing import draw_signs, scramble
 from ._shared._encoder import Encoder
-from ._shared._scrambling import draw_signs, scramble
 from ._shared._summing import sum_in_pieces, zero_outside
 from ._vocabulary import Vocabulary, codebook_of
 
@@ -85,7 +84,7 @@ class NGram(Encoder):
         whole = torch.stack(shifted(mask, self.n, -1)).all(0)
         return sum_in_pieces(self._sum, *factors, whole.unsqueeze(-1))
 
-    @uncompiled
+    @_tracing.uncompiled
     def from_indices(
         self,
         indices: Tensor,

@@ -4,16 +4,15 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Size, Tensor
 
-from .._utils import _arrays, _checks, _dtypes
+from .._utils import _arrays, _checks, _dtypes, _tracing
 from ..layers._binding import Binding
 from ._shared import _names
 from ._shared._arguments import checked_mask, checked_rows, checked_vectors
 from ._shared._described import Texts
+from ._shared._drawing import scramble
 from ._shared._encoder import brief
-from ._shared._scrambling import scramble
 from ._slots import Slots
 
 Field = str | int
@@ -73,7 +72,7 @@ class Record(Slots):
         """
         self._check_order(values=values, mask=mask)
         if isinstance(values, Mapping):
-            if not torch.compiler.is_compiling():
+            if not _tracing.is_compiling():
                 _arrays.require_one_index(values)
             return self._encode_dict(values, mask)
         values = checked_rows("values", values, "fields", self.layer.dim, self._keys)

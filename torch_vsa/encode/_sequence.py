@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Size, Tensor
 
-from .._utils import _checks
+from .._utils import _checks, _indices
 from ..layers._binding import Binding
 from ._shared._arguments import checked_rows
 from ._slots import Slots
@@ -65,11 +65,9 @@ class Sequence(Slots):
             c: `(..., bound_dim)`.
             position: Counts from 0, and never from the end, which only `read` can find.
         """
-        position = _checks.count("position", position, minimum=0)
-        if position >= self.max_length:
-            raise IndexError(
-                f"position must be below max_length={self.max_length}, but got {position}."
-            )
+        position = _indices.position(
+            "position", position, self.max_length, "positions (max_length)"
+        )
         return self._get(c, position)
 
     def _check_slots(self, name: str, shape: Size, axis: int) -> None:

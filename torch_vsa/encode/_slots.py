@@ -6,17 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._utils import _checks, _dtypes
-from .._utils._uncompiled import uncompiled
+from .._utils import _checks, _dtypes, _tracing
 from ..decode._lookup import lookup
 from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
 from ._shared import _drawing
 from ._shared._arguments import checked_indices, checked_mask, checked_vectors
 from ._shared._counting import sum_runs
+from ._shared._drawing import draw_keys, draw_signs, scramble, unscramble
 from ._shared._encoder import Encoder
-from ._shared._keys import draw_keys
-from ._shared._scrambling import draw_signs, scramble, unscramble
 from ._shared._summing import sum_in_pieces, zero_outside
 from ._vocabulary import Vocabulary, codebook_of
 
@@ -36,7 +34,7 @@ class Slots(Encoder, ABC):
         keys = draw_keys(self.layer, count, self.seed, *labels)
         return {"_keys": keys, "_signs": draw_signs((self.layer.bound_dim,), self.seed, *labels)}
 
-    @uncompiled
+    @_tracing.uncompiled
     def from_indices(
         self, indices: Tensor, words: Vocabulary | Tensor, mask: Tensor | None = None
     ) -> Tensor:
@@ -67,7 +65,7 @@ class Slots(Encoder, ABC):
         pairs = (slots * count + indices).masked_fill_(indices < 0, -1)
         return sum_runs(pairs, 1, len(slots) * count, bind, self.layer.bound_dim, codebook)
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, words: Vocabulary | Tensor, *, progress: bool = True) -> Reading:
         """Finds which slots of `c` are filled and with which words, whatever its scale.

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils import _checks, _dtypes
-from . import _compiled, _observers
+from .._utils import _checks, _dtypes, _indices, _tracing
+from . import _compiled
 from ._product import block_product, is_compiled_for, needs_plain_operations
 from ._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks
 
@@ -40,7 +40,7 @@ def covers(
     blocks: Blocks,
 ) -> bool:
     """Whether these may go to `aggregate`."""
-    if blocks.size > OCTONION or not is_compiled_for(a, b) or _observers.is_transformed():
+    if blocks.size > OCTONION or not is_compiled_for(a, b) or _tracing.is_transformed():
         return False
     if needs_plain_operations(a, b) or needs_plain_operations(a, a if weights is None else weights):
         return False
@@ -72,18 +72,13 @@ def is_edge(indices: Sequence[Tensor]) -> Tensor:
 
 def check_range(indices: Sequence[Tensor], counts: Sequence[int]) -> None:
     """Requires that the sources, types and targets are below their counts, or `NO_EDGE`."""
-    names = "edge_index[0]", "edge_type", "edge_index[1]"
-    limits = (
-        "a has {} nodes on its second last axis.",
-        "b has {} types on its second last axis.",
-        "the result has {} nodes. If there are more targets than sources, pass size.",
+    descriptions = (
+        ("edge_index[0]", "nodes in a", "They are on its second last axis."),
+        ("edge_type", "types in b", "They are on its second last axis."),
+        ("edge_index[1]", "targets", "If there are more targets than sources, pass size."),
     )
-    for name, limit, index, count in zip(names, limits, indices, counts, strict=True):
-        low, high = map(int, index.aminmax()) if len(index) else (NO_EDGE, NO_EDGE)
-        if low < NO_EDGE:
-            raise IndexError(f"{name} holds {low}. Only -1, for no edge, may be negative.")
-        if high >= count:
-            raise IndexError(f"{name} holds {high}, but {limit.format(count)}")
+    for (name, what, fix), index, count in zip(descriptions, indices, counts, strict=True):
+        _indices.in_range(name, index, count, what, fix)
 
 
 def _run(*arguments: Any) -> Tensor:
@@ -141,7 +136,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     saved = list(ctx.saved_tensors)
     saved[ctx.wanted] = grad
     # Transforms and forward mode do not know the operator, and would take it for a constant.
-    is_known = not (_observers.is_transformed() or _observers.in_forward_mode())
+    is_known = not _tracing.is_transformed_or_forward_mode()
     run = torch.ops.torch_vsa.edge_product.default if is_known else _run_plainly
 
     def by(n: int) -> Tensor:

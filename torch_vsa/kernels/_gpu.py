@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
+from .._utils import _tracing
 from . import _compiled, _launches, _portable
 from ._compiled import KernelInfo
 from ._tables import BIND, UNBIND_A, UNBIND_B, Blocks
@@ -59,7 +60,7 @@ def verdict(device: torch.device, dtype: torch.dtype) -> KernelInfo:
 
 
 def _is_capturing(device: torch.device) -> bool:
-    if torch.compiler.is_compiling():
+    if _tracing.is_compiling():
         return True
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 

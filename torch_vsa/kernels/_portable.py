@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ._observers import may_drop_repeats
+from .._utils import _tracing
 from ._tables import BIND, OCTONION, SIGNS, UNBIND_A, UNBIND_B, Blocks, runs
 
 # Multiplies (..., size) by (..., size), given a mode and a scale.
@@ -107,7 +107,7 @@ def _extended(x: Tensor, y: Tensor, mode: int, blocks: Blocks, multiply: Multipl
         x = x.unflatten(-1, (copies, count, size))
     else:
         index = (block + count - copy) % count
-        if may_drop_repeats():  # Each copy then picks from blocks of its own.
+        if _tracing.may_drop_repeats():  # Each copy then picks from blocks of its own.
             x, index = torch.cat([x] * copies, -1), copy * count + index
         x = _pick_blocks(x, index, size)
     out = multiply(x, y.unflatten(-1, (-1, count, size)), mode, blocks.scale(size))

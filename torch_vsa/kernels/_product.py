@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils import _checks
-from . import _compiled, _gpu, _observers, _portable
+from .._utils import _checks, _tracing
+from . import _compiled, _gpu, _portable
 from ._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks
 
-_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _NAME = "torch_vsa::block_product"
 
 
@@ -22,18 +21,18 @@ def block_product(
     They count from the end, and stay with length 1. No argument holds a batch's size, so that a
     captured graph broadcasts whatever it is given.
     """
-    if blocks.size <= OCTONION and runs_directly(x, y) and not _observers.is_profiling():
+    if blocks.size <= OCTONION and runs_directly(x, y) and not _tracing.is_profiling():
         # The dispatcher would cost more than the product of two vectors.
         lead = () if x.ndim == y.ndim == 1 else _lead(x.shape, y.shape, summed)
         return _compiled.product(x, y, mode, blocks, lead)
     if blocks.size > OCTONION or needs_plain_operations(x, y):
         return _portable.traceable_product(x, y, mode, blocks, summed)
-    if _observers.is_transformed():
+    if _tracing.is_transformed():
 
         def rule(x: Tensor, y: Tensor, in_dims: Sequence[int | None]) -> Tensor:
             return block_product(*_batched(x, y, in_dims), mode, blocks, summed)
 
-        out = _observers.below_vmap(rule, x, y)
+        out = _tracing.below_vmap(rule, x, y)
         return _Transformable.apply(x, y, mode, *blocks, summed) if out is None else out
     return torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
 
@@ -41,14 +40,14 @@ def block_product(
 def runs_directly(x: Tensor, y: Tensor | None = None) -> bool:
     """Whether the C kernel may read these tensors' memory, without going through the dispatcher."""
     y = x if y is None else y
-    if not (_compiled.enabled and _observers.is_unobserved(x, y)):
+    if not (_compiled.enabled and _tracing.is_unobserved(x, y)):
         return False
     dtype = x.dtype
     return dtype is y.dtype and dtype in _compiled.DTYPES
 
 
 def can_skip_pairs(x: Tensor, y: Tensor, mask: Tensor, blocks: Blocks) -> bool:
-    return blocks.size <= OCTONION and runs_directly(x, y) and _observers.is_unobserved(mask, mask)
+    return blocks.size <= OCTONION and runs_directly(x, y) and _tracing.is_unobserved(mask, mask)
 
 
 def masked_bundle(x: Tensor, y: Tensor, mask: Tensor, blocks: Blocks) -> Tensor:
@@ -71,13 +70,13 @@ def is_compiled_for(x: Tensor, y: Tensor) -> bool:
 
 def needs_plain_operations(x: Tensor, y: Tensor) -> bool:
     """Whether a transform, an exporter or a tensor subclass would not know our operator."""
-    if _observers.in_forward_mode():
+    if _tracing.in_forward_mode():
         return True
-    if torch.compiler.is_compiling():
-        return _observers.is_transformed() or _observers.is_exporting() or not is_compiled_for(x, y)
-    if _observers.is_transformed() and not _observers.only_vmap_and_grad():
+    if _tracing.is_compiling():
+        return _tracing.is_transformed() or _tracing.is_exporting() or not is_compiled_for(x, y)
+    if _tracing.is_transformed() and not _tracing.only_vmap_and_grad():
         return True
-    return type(x) not in _PLAIN_TYPES or type(y) not in _PLAIN_TYPES or torch.jit.is_tracing()
+    return not (_tracing.is_plain(x) and _tracing.is_plain(y)) or _tracing.is_jit_tracing()
 
 
 def _lead(x: Sequence[int], y: Sequence[int], summed: Sequence[int]) -> Sequence[int]:
@@ -150,7 +149,7 @@ def _gradient(x: Tensor, y: Tensor, mode: int, blocks: Blocks, shape: Sequence[i
     """The product, summed over the axes along which an operand of this shape was broadcast."""
     rank = max(x.ndim, y.ndim)
     summed = [-back for back in range(2, rank + 1) if back > len(shape) or shape[-back] == 1]
-    if _observers.is_transformed() or _observers.in_forward_mode():
+    if _tracing.is_transformed_or_forward_mode():
         out = block_product(x, y, mode, blocks, summed)
     else:  # Also for the subclasses with which torch.compile traces a backward pass.
         out = torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)

@@ -10,9 +10,8 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from .._utils import _checks, _dtypes
+from .._utils import _checks, _dtypes, _tracing
 from .._utils._sums import LONGEST_RUN
-from ..kernels._observers import is_recorded
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges, checked
 from ._guards import fitted, guard, is_symbolic, record
@@ -124,10 +123,7 @@ class Binding(nn.Module, ABC):
             weights, "a and b", (*_checks.leading_axes(a.shape, b.shape), self.dim)
         )
         weights = _checks.plain(weights)
-        if weights.device != a.device:
-            raise ValueError(
-                f"weights is on {weights.device} and a is on {a.device}. Pass weights.to(a.device)."
-            )
+        _checks.same_device("weights", weights, "a", a)
         if weights.dtype == torch.bool:
             return with_open_axes(self._masked_bundle(a, b, weights), a, b, weights.unsqueeze(-1))
         dtype = _dtypes.common_dtype(a, weights)
@@ -383,7 +379,7 @@ class Binding(nn.Module, ABC):
 
 def bundle_in_runs(bundle: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
     """``bundle(a, b)`` for one that sums in a matrix product, which drifts over many pairs."""
-    if is_recorded() or (pairs := max(a.shape[-2], b.shape[-2])) <= LONGEST_RUN:
+    if _tracing.is_recorded() or (pairs := max(a.shape[-2], b.shape[-2])) <= LONGEST_RUN:
         return bundle(a, b)
     runs = (x.expand(*x.shape[:-2], pairs, -1).split(LONGEST_RUN, -2) for x in (a, b))
     parts = torch.stack([bundle(x, y) for x, y in zip(*runs, strict=True)])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from .._utils import _checks
+from .._utils import _checks, _tracing
 from ..kernels import _edges
 from ..kernels._keys import inverse_blocks, unit_blocks, unit_length
 from ..kernels._product import block_product, can_skip_pairs, masked_bundle
@@ -95,7 +95,7 @@ class CayleyDicksonBind(StructuredBind):
     def _streams(self, a: Tensor, b: Tensor, mask: Tensor | None = None) -> bool:
         if mask is not None:
             return can_skip_pairs(a, b, mask, self._blocks)
-        if torch.compiler.is_compiling() or self._blocks.size > OCTONION:
+        if _tracing.is_compiling() or self._blocks.size > OCTONION:
             return False
         return kernels.info(a.device, a.dtype).compiled
 

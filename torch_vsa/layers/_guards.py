@@ -21,10 +21,7 @@ def fitted(x_name: str, x: Tensor, y_name: str, y: Tensor) -> tuple[Tensor, Tens
     """Two plain tensors of one floating dtype, known to broadcast and to share a device."""
     x, y = _checks.plain(x), _checks.plain(y)
     _checks.broadcastable(x_name, x.shape, y_name, y.shape)
-    if x.device != y.device:
-        raise ValueError(
-            f"{x_name} is on {x.device} and {y_name} is on {y.device}. Move one with .to(device)."
-        )
+    _checks.same_device(x_name, x, y_name, y)
     if x.dtype == y.dtype and x.dtype.is_floating_point:
         return x, y
     dtype = _dtypes.common_dtype(x, y)

@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._utils import _dtypes
+from .._utils import _dtypes, _tracing
 from .._utils._isolation import drawing_from, scratch_copy
-from ..kernels._observers import is_watched
 from ._guards import GUARDS
 
 if TYPE_CHECKING:
@@ -69,7 +68,7 @@ def _chosen(formula: Callable[..., Any], general: Callable[..., Any], family: An
 def _multiplies_like(layer: "Binding", family: "type[Binding]") -> bool:
     """Asks anew each time, except of a tracer or a transform, which get the last answer."""
     known = _verdicts.setdefault(layer, {})
-    if not is_watched():
+    if not _tracing.is_recorded_or_transformed():
         known[family] = _agree(layer, family)
     elif family not in known:
         with ThreadPoolExecutor(1) as unwatched:  # Tracers and transforms belong to one thread.

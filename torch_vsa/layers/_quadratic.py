@@ -89,11 +89,7 @@ class StoredBind(Binding, FillsPlaceholders):
         return self._join(einsum("...gi,...gij->...gj", key, outer))
 
     def _promoted(self, x: Tensor, y: Tensor, tensor: Tensor) -> Tensors:
-        if x.device != tensor.device:
-            raise ValueError(
-                f"The inputs are on {x.device} and the layer is on {tensor.device}. "
-                "Move one with .to(device)."
-            )
+        _checks.same_device("The input", x, "the layer", tensor)
         dtype = _dtypes.common_dtype(x, tensor)
         return x.to(dtype), y.to(dtype), tensor.to(dtype)
 

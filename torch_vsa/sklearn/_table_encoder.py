@@ -12,8 +12,8 @@ from torch import Tensor
 from .._utils import _checks, _chunks
 from ..encode import Table
 from ..encode._shared import _drawing
-from ..encode._shared._scrambling import draw_signs
-from ..encode._table._rows import is_named_row, split
+from ..encode._shared._drawing import draw_signs
+from ..encode._table_parts._rows import is_named_row, split
 from ..layers._cayley_dickson import OctonionBind
 from ._fitting import fitting_anew, seed_of
 

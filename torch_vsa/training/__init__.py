@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ._config import config
+from ._config._compose import config
 from ._config._settings import RunError
-from ._run import train
+from ._run._train import train
 
 if TYPE_CHECKING:
     from ._module import BindingModule

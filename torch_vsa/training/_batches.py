@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..layers._quadratic import StoredBind
-from ._data import Pair
+from ._datasets._pairs import Pair
 
 
 def loaded_pairs(batch: Any, layer: StoredBind, pairs: int, otherwise: str) -> Pair | None:

@@ -17,7 +17,7 @@ from torch.nn.functional import mse_loss
 
 from .._utils import _dtypes
 from ..layers._quadratic import StoredBind
-from ._data import Pairs, Rows
+from ._datasets._pairs import Pairs, Rows
 
 
 def grid_errors(

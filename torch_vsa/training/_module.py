@@ -17,7 +17,7 @@ from .._utils._isolation import drawing_from
 from ..layers._learnable import LearnableQuadraticBind
 from ..theory import _differentiable_errors
 from . import _batches, _epochs, _logging, _stored
-from ._data import Pair, Pairs, SampledPairs, round_trip, seeded
+from ._datasets._pairs import Pair, Pairs, SampledPairs, round_trip, seeded
 from ._epochs import Ticks
 from ._grid import grid_errors
 from ._recipe import Recipe, Schedule, make_recipe, usual_batches

@@ -16,7 +16,7 @@ import torch
 
 from .._io._archives import check_version
 from ..layers._learnable import LearnableQuadraticBind
-from ._data import Pairs, load_pairs
+from ._datasets._pairs import Pairs, load_pairs
 
 VERSION = 3
 BATCHES = "torch_vsa_batches"  # Version 1 lacks this entry, and trained on bundles.

@@ -14,7 +14,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from .._io._files import write_text
-from ._config import flat_values
+from ._config._compose import flat_values
 from ._config._keys import MODULE_ARGS
 from ._config._settings import as_reported
 

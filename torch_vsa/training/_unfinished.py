@@ -18,8 +18,8 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from . import _config, _sweep
-from ._config import key_of
+from . import _sweep
+from ._config._compose import DIRECTORY, flat_values, key_of, own_hydra, with_typed_keys
 from ._config._quoting import PATH_KEYS
 from ._config._settings import RunError
 from ._run import _checkpoints
@@ -66,7 +66,7 @@ def resumed_sweep(flags: argparse.Namespace) -> Sweep | None:
     resumes = [override for override in flags.overrides if key_of(override) == "resume"]
     if not resumes or flags.help or flags.hydra_help or flags.cfg or flags.info:
         return None
-    with _config.own_hydra(flags.config_path or _config.DIRECTORY):
+    with own_hydra(flags.config_path or DIRECTORY):
         value = _parsed(resumes[-1:])[0].value()
         if not isinstance(value, str):
             return None
@@ -139,8 +139,8 @@ def _planned_runs(
     presets = [f"{key}={value}" for key, value in (context["sweeper"]["params"] or {}).items()]
     overrides = _parsed([*presets, *context["overrides"]["task"]])
     fixed = [x.input_line for x in overrides[len(presets) :] if not x.is_sweep_override()]
-    then = _config.flat_values(OmegaConf.create(stored), resolve=False)
-    now = _config.flat_values(_compose(fixed, flags), resolve=False)
+    then = flat_values(OmegaConf.create(stored), resolve=False)
+    now = flat_values(_compose(fixed, flags), resolve=False)
     for key in (key for key in then if then[key] != now.get(key)):
         raise RunError(
             f"The sweep began with {key}={then[key]}, but its command now gives {now.get(key)}. "
@@ -178,7 +178,7 @@ def _resumed_run(
         cfg.resume = str(directory)
     _check_module_is_typed(cfg, typed)
     _check_objects_are_typed(cfg, kept, changes, flags)
-    return Run(directory, swept, _config.with_typed_keys(cfg, [*kept, *changes]))
+    return Run(directory, swept, with_typed_keys(cfg, [*kept, *changes]))
 
 
 def _check_module_is_typed(cfg: DictConfig, typed: list[str]) -> None:

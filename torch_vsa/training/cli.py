@@ -21,12 +21,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from . import _config, _sweep, _unfinished
-from ._config import _typos
+from . import _sweep, _unfinished
+from ._config import _compose, _typos
 from ._config._quoting import in_quotes, quoted
 from ._config._settings import RunError
-from ._run import _checkpoints, train
+from ._run import _checkpoints
 from ._run._state import resuming_arguments
+from ._run._train import train
 
 __all__ = ["main"]
 
@@ -42,7 +43,7 @@ def main() -> None:
     flags, unknown = get_args_parser().parse_known_args()
     if unknown:
         sys.exit(f"Error: {_typos.explain_flag(sys.argv[1:], unknown)}")
-    keys = set(map(_config.key_of, flags.overrides))
+    keys = set(map(_compose.key_of, flags.overrides))
     may_sweep = flags.multirun or bool(keys & {"hydra.mode", "experiment"})
     sys.argv[1:] = [quoted(argument, may_sweep) for argument in sys.argv[1:]]
     flags = get_args_parser().parse_args()
@@ -73,7 +74,7 @@ def main() -> None:
 
 
 def _launch(job: Callable[[DictConfig], float | None]) -> None:
-    hydra.main(_config.DIRECTORY, "config", version_base="1.3")(job)()
+    hydra.main(_compose.DIRECTORY, "config", version_base="1.3")(job)()
 
 
 def _finish(sweep: _unfinished.Sweep, typed: list[str]) -> None:
@@ -118,7 +119,7 @@ def _job(cfg: DictConfig) -> float | None:
     context = HydraConfig.get()
     overrides = list(context.overrides.task)
     swept = overrides if context.mode == RunMode.MULTIRUN else None
-    return _run(_config.with_typed_keys(cfg, overrides), Path(context.runtime.output_dir), swept)
+    return _run(_compose.with_typed_keys(cfg, overrides), Path(context.runtime.output_dir), swept)
 
 
 def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | None:
@@ -136,7 +137,7 @@ def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | N
         result = train(cfg, directory)
     except KeyboardInterrupt:
         if swept is None and (directory / _checkpoints.NAME).exists():
-            loggers = [x for x in sys.argv[1:] if _config.key_of(x).startswith("trainer.logger")]
+            loggers = [x for x in sys.argv[1:] if _compose.key_of(x).startswith("trainer.logger")]
             arguments = resuming_arguments(directory, cfg.get("module"))
             _say_interrupted(f"{arguments} {shlex.join(loggers)}".strip())
         elif swept is None:

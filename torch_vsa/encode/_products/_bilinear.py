@@ -12,8 +12,8 @@ from ...layers._binding import Device
 from ...layers._cayley_dickson import OctonionBind
 from ...layers._guards import is_symbolic, record
 from .._shared._arguments import check_device, checked_mask
+from .._shared._drawing import draw_signs
 from .._shared._encoder import Encoder
-from .._shared._scrambling import draw_signs
 from ._frames import cut, draw_orders, fold, is_smooth, permute, spread, width_for
 
 # Enough for a result 32 times as wide as the inputs. Past that, they are rotated into more width.

@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils import _checks
+from ..._utils import _checks, _tracing
 from ...kernels._tables import OCTONION
-from ...layers._shared._onnx import _is_tracing_for_onnx
 from .._shared import _drawing
 
 
@@ -65,7 +64,7 @@ def fold(c: Tensor, signs: Tensor, dim: int) -> Tensor:
 
 def _fourier(x: Tensor) -> Tensor:
     """The unscaled DFT, with pairs of coordinates as complex numbers."""
-    if _is_tracing_for_onnx():  # The older exporter has no FFT.
+    if _tracing.is_tracing_for_onnx():  # The older exporter has no FFT.
         width = int(x.shape[-1])
         _checks.size_limit("The rotation as a matrix", width**2, "Export with dynamo=True")
         matrix = np.fft.fft(np.eye(width).view(complex)).view(float)

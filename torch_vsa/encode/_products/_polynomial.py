@@ -9,8 +9,8 @@ from ...kernels._tables import OCTONION
 from ...layers._binding import Device
 from ...layers._cayley_dickson import CayleyDicksonBind
 from .._shared._arguments import checked_vectors
+from .._shared._drawing import draw_signs
 from .._shared._encoder import Encoder
-from .._shared._scrambling import draw_signs
 from ._frames import draw_orders, fold, permute, spread, width_for
 
 

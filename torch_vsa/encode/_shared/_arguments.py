@@ -8,15 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks, _dtypes
+from ..._utils import _arrays, _checks, _dtypes, _indices, _tracing
 
 
 def check_device(name: str, value: Tensor, held: Tensor) -> None:
-    if value.device != held.device:
-        raise ValueError(
-            f"{name} is on {value.device} and the encoder is on {held.device}. "
-            "Move one with .to(device)."
-        )
+    _checks.same_device(name, value, "the encoder", held)
 
 
 def check_not_names(name: str, value: Any, fix: str = "words[names]") -> None:
@@ -70,18 +66,14 @@ def checked_indices(indices: Tensor, words: int, mask: Tensor | None, held: Tens
     """As int64, with -1 wherever there is no symbol."""
     indices = _arrays.as_tensor(indices, held)
     check_not_names("indices", indices, "words.indices(names)")
-    _checks.integers("indices", indices)
+    _indices.integers("indices", indices)
     if indices.ndim == 0:
         raise ValueError("indices must have shape (..., length). For one, pass indices[None].")
     check_device("indices", indices, held)
     indices = _checks.plain(indices).long()
     if mask is not None:
         indices = indices.where(checked_mask(mask, "indices", indices.shape, held), -1)
-    if indices.numel() and not -1 <= indices.min() <= indices.max() < words:
-        raise IndexError(
-            f"indices must lie below the {words} words, or be -1 for nothing, but run from "
-            f"{int(indices.min())} to {int(indices.max())}. Replace or mask the others."
-        )
+    _indices.in_range("indices", indices, words, "words", "Replace or mask such entries.")
     return indices
 
 
@@ -98,7 +90,7 @@ def finite(name: str, value: Any) -> float:
 def numbers_of(name: str, value: Any, held: Tensor) -> Tensor:
     """A tensor, an array, a number or a list, as precisely as the device allows. Missing is NaN."""
     precise = _dtypes.most_precise(held.device)
-    if torch.compiler.is_compiling() and isinstance(value, (numbers.Real, list, tuple)):
+    if _tracing.is_compiling() and isinstance(value, (numbers.Real, list, tuple)):
         return torch.tensor(np.array(value, np.float64), dtype=precise, device=held.device)
     if not isinstance(value, (Tensor, str)):  # torch 2.6 compiles no |.
         array = _arrays.numbers_in(value)

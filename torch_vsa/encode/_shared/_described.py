@@ -13,9 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils import _dtypes
+from ..._utils import _dtypes, _tracing
 from ..._utils._placeholders import FillsPlaceholders
-from ...kernels._observers import is_watched
 from . import _names, _replicas
 
 Texts = dict[str, Sequence[str]]
@@ -55,7 +54,9 @@ class Described(FillsPlaceholders):
         held: dict[str, Any] = {key: self._buffers[key] for key in self._written}
         if all(held[key] is own for key, own in self._written.items()):
             return
-        if is_watched() or any(type(x) is not Tensor or x.is_meta for x in held.values()):
+        if _tracing.is_recorded_or_transformed() or any(
+            type(x) is not Tensor or x.is_meta for x in held.values()
+        ):
             return
         self._adopt({key: _parsed(key, data) for key, data in held.items()})
         self._write()
@@ -82,7 +83,7 @@ class Described(FillsPlaceholders):
         return super().train(mode)
 
     def named_buffers(self, *args: Any, **options: Any) -> Iterator[tuple[str, Tensor]]:
-        if not torch.compiler.is_compiling():
+        if not _tracing.is_compiling():
             self._follow()
         return super().named_buffers(*args, **options)
 

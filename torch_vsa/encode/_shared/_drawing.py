@@ -1,4 +1,4 @@
-"""Random numbers that depend on a seed and some labels alone.
+"""Random numbers, keys and signed permutations that depend only on a seed and some labels.
 
 Users store the vectors made from them, so they must never change. Neither torch nor NumPy promises
 that of its distributions; a hash does. Everything comes on the CPU, and floats in float64.
@@ -12,7 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils import _checks, _chunks, _dtypes
+from ...layers._binding import Binding
+
 Label = str | int
+
+# `scramble` shifts by multiples of this fraction of the vector. Multiples of the golden ratio stay
+# as far as possible from whole numbers and from each other, so no two shifts nearly coincide.
+_GOLDEN_TURN = (5**0.5 - 1) / 2
 
 
 def random_bytes(count: int, seed: int, *labels: Label) -> bytes:
@@ -41,3 +48,46 @@ def normal(shape: tuple[int, ...], seed: int, *labels: Label) -> Tensor:
 
 def permutation(size: int, seed: int, *labels: Label) -> Tensor:
     return uniform((size,), seed, *labels).argsort(stable=True)
+
+
+def draw_keys(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
+    """`(count, dim)`, for an encoder's `_draw`. More keys leave the first ones as they are."""
+    _checks.size_limit(f"Drawing {count:,} keys", count * layer.dim, "Use fewer, or a smaller dim")
+    return _unitary(layer, normal((count, layer.dim), seed, *labels))
+
+
+def as_keys(layer: Binding, keys: Tensor) -> Tensor:
+    """Gaussian rows, made unitary where the layer can, on its device and in its dtype."""
+    return _unitary(layer, keys).to(*layer._placement())
+
+
+def _unitary(layer: Binding, keys: Tensor) -> Tensor:
+    held = _dtypes.held_by(layer)
+    if held and not held[0].is_meta:
+        keys = keys.to(*layer._placement())
+    try:  # All at once, the temporaries would be several times as large as the keys.
+        pieces = keys.split(_chunks.rows_per_chunk(keys[:1].numel()))
+        return torch.cat([layer.unitary(piece).detach() for piece in pieces])
+    except NotImplementedError:
+        return keys
+
+
+def draw_signs(shape: tuple[int, ...], seed: int, *labels: Label) -> Tensor:
+    return (uniform(shape, seed, *labels, "signs") - 0.5).sign()
+
+
+def scramble(x: Tensor, signs: Tensor, turns: int = 1) -> Tensor:
+    """Shifts the coordinates cyclically and flips their signs, so that bindings do not commute.
+
+    The shift is needed for block-wise layers, and the signs for circular convolution, which
+    commutes with shifts. Together they work like a random permutation, in a third of its time.
+    """
+    return x.roll(_shift(signs, turns), -1).mul_(signs.to(x.dtype))
+
+
+def unscramble(x: Tensor, signs: Tensor) -> Tensor:
+    return (x * signs.to(x.dtype)).roll(-_shift(signs, 1), -1)
+
+
+def _shift(signs: Tensor, turns: int) -> int:
+    return int(signs.shape[-1] * (turns * _GOLDEN_TURN % 1))

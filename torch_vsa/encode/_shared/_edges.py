@@ -7,15 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks, _chunks, _sums
-from ...kernels._observers import in_make_fx, is_recorded, is_watched
+from ..._utils import _arrays, _checks, _chunks, _indices, _sums, _tracing
 from ._arguments import check_device
 
 
 def checked_batch(batch: Any, size: int | None, dim: int, held: Tensor) -> tuple[Tensor, int]:
     """Each node's graph as int64, or -1 for none, and the number of graphs."""
     batch = _arrays.as_indices(batch, held)
-    _checks.integers("batch", batch)
+    _indices.integers("batch", batch)
     batch = _as_int64("batch", batch, held)
     if batch.ndim != 1:
         raise ValueError(
@@ -24,10 +23,10 @@ def checked_batch(batch: Any, size: int | None, dim: int, held: Tensor) -> tuple
         )
     if size is None:
         size = max(0, int(batch.max()) + 1) if len(batch) else 0
-    if not is_recorded():
+    if not _tracing.is_recorded():
         size = _checks.count("size", size, minimum=0)
         _checks.size_limit(f"Encoding {size:,} graphs", size * dim, "Number the graphs from 0")
-    require_below("batch", batch, size, "graphs")
+    _indices.in_range("batch", batch, size, "graphs")
     return batch, size
 
 
@@ -41,14 +40,14 @@ def require_no_size(size: int | None) -> None:
 def checked_edges(edge_index: Any, nodes: int, batch: Tensor | None, held: Tensor) -> Tensor:
     """`(2, edges)` as int64. An edge that is left out has -1 at both ends."""
     edges = _arrays.as_indices(edge_index, held)
-    _checks.edge_list(edges)
+    _indices.edge_list(edges)
     edges = _as_int64("edge_index", edges, held)
-    require_below("edge_index", edges, nodes, "nodes")
+    _indices.in_range("edge_index", edges, nodes, "nodes")
     if batch is None:
         return edges.where((edges >= 0).all(0), -1)
     graphs = at(batch, edges)
     used = (graphs >= 0).all(0)
-    _require(
+    _tracing.require(
         (graphs[0] == graphs[1]) | ~used,
         "edge_index joins nodes of different graphs. In a batch, number the nodes of each graph "
         "after those of the one before it.",
@@ -71,14 +70,14 @@ def sum_by(
     """
     operands = [place.where(place >= 0, size), *indices]
     pieces: Any = [operands]
-    if not is_recorded():
+    if not _tracing.is_recorded():
         count = max(size, _chunks.rows_per_chunk(width, _chunks.piece_elements(place.device)))
         pieces = zip(*(x.split(count, max(0, x.ndim - 2)) for x in operands), strict=True)
     total: Any = None
     for places, *own in pieces:
         rows = rows_of(*own)
         if total is None:
-            dtype = _sums.dtype_for(0 if is_watched() else _sums.most_repeats(place), rows)
+            dtype = _sums.dtype_for(_sums.most_repeats(place), rows)
             total = rows.new_zeros(*rows.shape[:-2], size + 1, rows.shape[-1], dtype=dtype)
         total = _add_rows(total, places, rows.to(total.dtype))
     return total[..., :size, :].to(rows.dtype)
@@ -95,27 +94,9 @@ def by_target(
 
 
 def _add_rows(total: Tensor, places: Tensor, rows: Tensor) -> Tensor:
-    if torch.jit.is_tracing():  # Its ONNX exporter loses the repeats in `index_add`.
+    if _tracing.is_jit_tracing():  # Its ONNX exporter loses the repeats in `index_add`.
         return total.scatter_add(-2, places.unsqueeze(-1).expand_as(rows), rows)
     return total.index_add(-2, places, rows)
-
-
-def require_below(name: str, index: Tensor, count: int, what: str, fix: str = "") -> None:
-    fits = (index >= -1) & (index < count)
-    if is_recorded() or index.is_meta:
-        _require(fits, f"{name} must lie below the number of {what}, or be -1 for nothing.")
-    elif not fits.all():
-        raise IndexError(
-            f"{name} must lie below the {count} {what}, or be -1 for nothing, but runs from "
-            f"{int(index.min())} to {int(index.max())}. {fix or f'Number the {what} from 0.'}"
-        )
-
-
-def _require(holds: Tensor, message: str) -> None:
-    if torch.compiler.is_compiling() or in_make_fx():
-        torch._assert_async(holds.all(), message)
-    elif not (holds.is_meta or holds.all()):
-        raise ValueError(message)
 
 
 def _as_int64(name: str, value: Tensor, held: Tensor) -> Tensor:

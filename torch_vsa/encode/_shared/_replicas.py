@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
 
-from ..._utils._uncompiled import uncompiled
+from ..._utils import _tracing
 
 _wrappers: "weakref.WeakSet[DistributedDataParallel]" = weakref.WeakSet()
 _settled: "weakref.WeakSet[DistributedDataParallel]" = weakref.WeakSet()
@@ -31,7 +31,7 @@ def _note_wrapper(wrapper: nn.Module, name: str, model: nn.Module | None) -> Non
         wrapper.register_forward_pre_hook(_settle)
 
 
-@uncompiled
+@_tracing.uncompiled
 def _settle(wrapper: Any, inputs: Any) -> None:
     """Modules take on the texts of rank 0, and those that are local to a rank get no later ones."""
     if wrapper in _settled:

@@ -7,8 +7,7 @@ from math import prod
 import torch
 from torch import Tensor
 
-from ..._utils import _checks, _chunks, _dtypes
-from ...kernels._observers import in_forward_mode, is_recorded, is_watched
+from ..._utils import _checks, _chunks, _dtypes, _tracing
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
@@ -19,7 +18,7 @@ def sum_in_pieces(total: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     The operands broadcast, and the first has the full width.
     """
     # A tracer would fix the sizes, to count the pieces.
-    if is_recorded():
+    if _tracing.is_recorded():
         return total(*operands)
     first = operands[0]
     lead: tuple[int, ...] = ()
@@ -44,14 +43,18 @@ def sum_in_pieces(total: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     return sum(parts, head.to(_dtypes.at_least_single(head.dtype))).to(head.dtype)
 
 
-def _is_watched(x: Tensor) -> bool:
+def _must_be_traceable(x: Tensor) -> bool:
     """Whether autograd, a transform or a tracer must understand what is done to ``x``."""
-    return is_watched() or in_forward_mode() or (x.requires_grad and torch.is_grad_enabled())
+    return (
+        _tracing.is_recorded_or_transformed()
+        or _tracing.in_forward_mode()
+        or (x.requires_grad and torch.is_grad_enabled())
+    )
 
 
 def zero_outside(mask: Tensor, x: Tensor) -> Tensor:
     """``torch.where(mask, x, 0)`` for a floating ``x``, which may hold NaN."""
-    if _is_watched(x):
+    if _must_be_traceable(x):
         return torch.where(mask, x, 0)
     # On a CPU, `where` takes longer than binding does. Multiplying the bits takes a quarter of it.
     bits = _INTEGERS[x.dtype.itemsize]

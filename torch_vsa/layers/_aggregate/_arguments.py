@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks, _dtypes
+from ..._utils import _arrays, _checks, _dtypes, _indices, _tracing
 
 
 class Edges(NamedTuple):
@@ -24,7 +24,7 @@ def checked(
     dim: int, a: Tensor, b: Tensor, edge_index: Any, edge_type: Any, weights: Any, size: Any
 ) -> tuple[Tensor, Tensor, Tensor | None, Edges]:
     """Plain tensors of one dtype. The weights become ``(..., edges, 1)``, and may stay boolean."""
-    if _checks.is_bipartite(a):
+    if _indices.is_bipartite(a):
         raise TypeError(
             "a must hold the sources alone, but is a pair. For PyTorch Geometric's (x_src, x_dst), "
             "pass a[0]" + ("." if a[1] is None else " and size=a[1].shape[-2].")
@@ -32,8 +32,8 @@ def checked(
     is_sized = hasattr(type(edge_index), "sparse_size")  # torch.compile misses it on the instance.
     declared = edge_index.sparse_size() if is_sized else (None, None)
     edge_index, edge_type = _arrays.as_indices(edge_index), _arrays.as_indices(edge_type)
-    _checks.edge_list(edge_index)
-    _checks.integers("edge_type", edge_type)
+    _indices.edge_list(edge_index)
+    _indices.integers("edge_type", edge_type)
     edge_index, edge_type = _index(edge_index), _index(edge_type)
     count = edge_index.shape[1]
     if edge_type.ndim != 1 or edge_type.shape[0] != count:
@@ -51,10 +51,7 @@ def checked(
             )
         floats["weights"] = weights = _checks.plain(weights).unsqueeze(-1)
     for name, tensor in {**floats, "edge_index": edge_index, "edge_type": edge_type}.items():
-        if tensor.device != a.device:
-            raise ValueError(
-                f"{name} is on {tensor.device} and a is on {a.device}. Pass {name}.to(a.device)."
-            )
+        _checks.same_device(name, tensor, "a", a)
     for x, y in ("a", "b"), ("a", "weights"), ("b", "weights"):
         if y in floats and _checks.clash(floats[x].shape[:-1], floats[y].shape[:-1]) is not None:
             raise ValueError(
@@ -83,9 +80,9 @@ def _count_targets(nodes: int, sources: int | None, targets: int | None) -> int:
 
 def _is_traced_size(size: Any) -> bool:
     """Making an int of it would fix it in the graph."""
-    if torch.compiler.is_compiling():
+    if _tracing.is_compiling():
         return isinstance(size, (int, torch.SymInt)) and size >= 0
-    return torch.jit.is_tracing() and isinstance(size, Tensor)
+    return _tracing.is_jit_tracing() and isinstance(size, Tensor)
 
 
 def _rows(name: str, value: Tensor, axis: str, dim: int) -> Tensor:

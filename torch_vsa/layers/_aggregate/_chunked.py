@@ -6,13 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.utils import parametrize
 
-from ..._utils import _chunks, _dtypes, _sums
+from ..._utils import _chunks, _dtypes, _sums, _tracing
 from ..._utils._isolation import copy_with
-from ..._utils._uncompiled import uncompiled
-from ...kernels import _observers
 from ...kernels._edges import NO_EDGE, check_range, is_edge
 from ._arguments import Edges
 from ._repeating import Sample, global_draws, repeatable
@@ -34,12 +32,11 @@ def aggregate(
 
 def _needs_plain_operations(a: Tensor, b: Tensor) -> bool:
     """Whether the indices cannot be read, or something must see each step of the gradient."""
-    if _observers.is_transformed() or _observers.in_forward_mode():
+    if _tracing.is_transformed_or_forward_mode():
         return True
-    if torch.compiler.is_compiling():
-        return _observers.is_exporting()
-    is_plain = all(type(x) in (Tensor, nn.Parameter) for x in (a, b))
-    return a.is_meta or _observers.is_recorded() or not is_plain
+    if _tracing.is_compiling():
+        return _tracing.is_exporting()
+    return not (_tracing.can_read(a) and _tracing.can_read(b))
 
 
 def _at_once(
@@ -67,7 +64,7 @@ def _messages(layer: "Binding", x: Tensor, y: Tensor, weights: Tensor | None = N
     return torch.where(weights, bound, 0)
 
 
-@uncompiled
+@_tracing.uncompiled
 def _in_chunks(
     layer: "Binding", a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges, growth: int
 ) -> Tensor:
@@ -215,7 +212,7 @@ class _Sum(torch.autograd.Function):
         inputs, count = saved[3:], len(saved) - 3 - len(ctx.held)
         terms = [*plan.terms, 1][:count] + [len(plan.order) // plan.step] * len(ctx.held)
         totals: dict[int, Tensor] = {}
-        if plan.sample and not _observers.is_watched():
+        if plan.sample and not _tracing.is_recorded_or_transformed():
             with ctx.autocast():
                 plan.sample.require_of(plan.layer)
 
@@ -250,7 +247,7 @@ def _gradients(
         return function(*(given.get(n, x) for n, x in enumerate(inputs))).to(grad.dtype)
 
     chosen, again = [inputs[n] for n in wanted], torch.is_grad_enabled()
-    if _observers.is_transformed():  # Under vmap or jvp, no tensor may start to require gradients.
+    if _tracing.is_transformed():  # Under vmap or jvp, no tensor may start to require gradients.
         return dict(zip(wanted, torch.func.vjp(of_wanted, *chosen)[1](grad), strict=True))
     chosen = [x.view_as(x) if again else x.detach().requires_grad_() for x in chosen]
     with torch.enable_grad():

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ...kernels._observers import is_exporting
+from ..._utils import _tracing
 
 
 def einsum(equation: str, x: Tensor, y: Tensor) -> Tensor:
     """ONNX wants ``...`` to stand for equally many axes in both operands, so exports get that."""
-    if is_exporting() or _is_tracing_for_onnx():
+    if _tracing.is_exporting() or _tracing.is_tracing_for_onnx():
         left, right = equation.partition("->")[0].split(",")
         if left.startswith("...") and right.startswith("..."):
             extra = (x.ndim - len(left)) - (y.ndim - len(right))
@@ -22,11 +22,7 @@ def with_open_axes(result: Tensor, *operands: Tensor) -> Tensor:
     The tracing exporter takes all axes after an ``unflatten`` for constants. A model that then
     reads ``result.shape[0]`` would get the example's batch size for every input.
     """
-    if not _is_tracing_for_onnx():
+    if not _tracing.is_tracing_for_onnx():
         return result
     like = torch.broadcast_tensors(*(x.narrow(-1, 0, 1) for x in operands))[0]
     return result.reshape(*like.shape[: result.ndim - 1], int(result.shape[-1]))
-
-
-def _is_tracing_for_onnx() -> bool:
-    return torch.jit.is_tracing() and torch.onnx.is_in_onnx_export()

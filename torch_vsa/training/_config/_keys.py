@@ -7,7 +7,7 @@ import shlex
 from typing import Any
 
 from .._stored import LATER_SETTINGS
-from . import TRAINER_KEYS
+from ._compose import TRAINER_KEYS
 from ._quoting import PATH_KEYS
 
 MODULE_ARGS = "module_args."

@@ -13,7 +13,7 @@ from ..._utils import _checks
 from ...layers._learnable import LearnableQuadraticBind
 from ...solver._fixed_point import check_size
 from .._recipe import Recipe, check_memory, make_recipe, usual_batches
-from . import trainer_options
+from ._compose import trainer_options
 from ._keys import MODULE_ARGS
 
 Settings = dict[str, Any]

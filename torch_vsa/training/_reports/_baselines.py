@@ -14,7 +14,7 @@ from ...layers._binding import Binding
 from ...layers._cayley_dickson import OctonionBind
 from ...layers._hrr import HRRBind
 from ...theory import expected_errors
-from .._data import Pairs, round_trip, seeded
+from .._datasets._pairs import Pairs, round_trip, seeded
 
 Errors = dict[str, tuple[float, float]]
 

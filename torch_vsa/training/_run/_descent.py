@@ -13,7 +13,7 @@ from hydra.utils import to_absolute_path
 from ..._utils._progress import Advance, progress_bar
 from ...layers._learnable import LearnableQuadraticBind
 from .._config._settings import RunError, Settings, checkpoint_interval, module_arguments
-from .._data import Pairs, seed_globally, seeded_globally
+from .._datasets._pairs import Pairs, seed_globally, seeded_globally
 from .._epochs import Ticks
 from .._module import BindingModule
 from .._stored import ARGUMENTS

@@ -9,7 +9,7 @@ from ...layers._binding import Binding
 from ...layers._learnable import LearnableQuadraticBind
 from ...layers._saving import TENSOR_NAMES, load
 from .._config._settings import Settings, bound_dim_of, empty_layer
-from .._data import Pairs, round_trip, seeded
+from .._datasets._pairs import Pairs, round_trip, seeded
 from .._recipe import shrink_start
 
 

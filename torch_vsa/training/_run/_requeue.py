@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from .._config import trainer_options
+from .._config._compose import trainer_options
 from .._config._settings import Settings, recipe_of, with_recipe
-from .._data import Pairs
+from .._datasets._pairs import Pairs
 from .._stored import LATER_SETTINGS
 from . import _checkpoints, _slurm
 

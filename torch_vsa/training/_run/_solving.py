@@ -6,7 +6,7 @@ from ..._utils._progress import progress_bar
 from ...layers._quadratic import QuadraticBind, StoredBind
 from ...solver._fixed_point import Solution, fixed_point
 from .._config._settings import checkpoint_interval
-from .._data import seeded
+from .._datasets._pairs import seeded
 from . import _checkpoints
 from ._slurm import Signals, Stopped
 from ._state import RunState

@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from ..._io._files import write_text
 from ...solver._fixed_point import TOLERANCE, is_flat
 from .._config._settings import RunError, Settings, default_recipe
-from .._data import Pairs
+from .._datasets._pairs import Pairs
 from .._stored import VERSION
 from ._checkpoints import Checkpoint, History
 from ._requeue import Stamp

@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
 from ..._io._archives import read_plain
-from .._config import TRAINER_KEYS
+from .._config._compose import TRAINER_KEYS
 from . import _checkpoints
 from ._state import RunState
 

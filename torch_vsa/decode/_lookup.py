@@ -7,17 +7,16 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ..._utils import _checks, _chunks, _dtypes
-from ..._utils._progress import delayed_progress
-from ..._utils._uncompiled import uncompiled
-from ...layers._binding import Binding
-from ...layers._measurement._base import Measurement
-from ...layers._structured import unbind
-from .._arguments import as_tensors, checked_bundle, checked_gain, weighted
-from .._cleanup import best_words, check_codebook
-from ._bundles import Bundles, Decision, Search, where
-from ._dictionary import EMPTY, Dictionary
-from ._hard_bundles import Backlog, Decide
+from .._utils import _checks, _chunks, _dtypes, _tracing
+from .._utils._progress import delayed_progress
+from ..layers._binding import Binding
+from ..layers._measurement._base import Measurement
+from ..layers._structured import unbind
+from ._arguments import as_tensors, checked_bundle, checked_gain, weighted
+from ._cleanup import best_words, check_codebook
+from ._lookup_parts._bundles import Bundles, Decision, Search, where
+from ._lookup_parts._dictionary import EMPTY, Dictionary
+from ._lookup_parts._hard_bundles import Backlog, Decide
 
 # Scores held at once. A few arrays of this size are all the memory that a lookup needs.
 _CHUNK_ELEMENTS = _chunks.LARGE
@@ -42,7 +41,7 @@ class Lookup:
     gain: Tensor = field(default_factory=lambda: torch.ones(()))
 
 
-@uncompiled
+@_tracing.uncompiled
 @torch.no_grad()
 def lookup(
     layer: Binding,

@@ -8,18 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from ..._utils import _checks, _dtypes
-from ..._utils._lengths import cosines, unit
-from ..._utils._uncompiled import uncompiled
-from ...kernels._observers import is_watched
-from ...layers._binding import Device
-from .._reading import nested
-from .._shared import _edges
-from .._shared._arguments import checked_vectors, numbers_of
-from .._shared._encoder import brief
-from . import _labels, _ranks
-from ._labels import Label
-from ._means import ClassMeans, precise
+from .._utils import _checks, _dtypes, _tracing
+from .._utils._lengths import cosines, unit
+from ..layers._binding import Device
+from ._centroids_parts import _labels, _ranks
+from ._centroids_parts._labels import Label
+from ._centroids_parts._means import ClassMeans, precise
+from ._reading import nested
+from ._shared import _edges
+from ._shared._arguments import checked_vectors, numbers_of
+from ._shared._encoder import brief
 
 _UNSEEN_SCORE = -2  # Below every cosine, and finite, so that a loss on the scores stays finite.
 
@@ -87,7 +85,7 @@ class Centroids(ClassMeans):
                 a CPU there is a warning, and `predict` gives no class.
         """
         scores = self._scores(checked_vectors("x", x, self.dim, self.means))
-        if not is_watched() and type(scores) is Tensor and scores.is_cpu and scores.isnan().any():
+        if _tracing.can_read(scores) and scores.is_cpu and scores.isnan().any():
             warnings.warn(
                 "x holds NaN or infinity. Those rows score NaN, and argmax would give them class "
                 "0. Use .predict(x), which gives them none.",
@@ -99,7 +97,7 @@ class Centroids(ClassMeans):
         scores = cosines(x, self.means)
         return scores.masked_fill((self.counts == 0) & ~scores.isnan(), _UNSEEN_SCORE)
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def predict(self, x: Tensor) -> Any:
         """The best class of each vector.
@@ -122,7 +120,7 @@ class Centroids(ClassMeans):
         labels = *self._given, None
         return nested([labels[row] for row in rows.flatten().tolist()], rows.shape)
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def add(self, x: Tensor, labels: Any, weights: Tensor | None = None) -> None:
         """Takes examples into the means, in any order and any batches.
@@ -134,7 +132,7 @@ class Centroids(ClassMeans):
         """
         self._add(*self._examples(x, labels, weights))
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def refine(self, x: Tensor, labels: Any, *, margin: float = 0.25) -> int:
         """Learns from the examples that it gets wrong, or nearly. Make a few passes, after `add`.
@@ -177,7 +175,7 @@ class Centroids(ClassMeans):
         self._update(turn, torch.zeros_like(sizes), torch.zeros_like(sizes))
         return int(learned.sum())
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def merge_ranks(self, group: Any = None) -> None:
         """Gives every rank what all have learned since the last merge or load. All must call it.

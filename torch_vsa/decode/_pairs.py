@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._utils import _checks, _chunks, _dtypes
-from ..._utils._lengths import cosines, unit
-from ..._utils._progress import delayed_progress
-from ..._utils._uncompiled import uncompiled
-from ...layers._binding import Binding, require_bilinear
-from .._arguments import as_tensors
-from ._products import Products
-from ._search import search
+from .._utils import _checks, _chunks, _dtypes, _tracing
+from .._utils._lengths import cosines, unit
+from .._utils._progress import delayed_progress
+from ..layers._binding import Binding, require_bilinear
+from ._arguments import as_tensors
+from ._pairs_parts._products import Products
+from ._pairs_parts._search import search
 
 _SAME = 0.999  # The cosine of a row with its copy in 16 bits is higher.
 _NUMBERS_PER_CANDIDATE = 14  # The measured peak, on a bundle that takes every attempt.
@@ -35,7 +34,7 @@ class Pairs:
     residual: Tensor
 
 
-@uncompiled
+@_tracing.uncompiled
 @torch.no_grad()
 def pairs(
     layer: Binding, c: Tensor, values: Tensor, keys: Tensor, *, progress: bool = True
@@ -134,10 +133,7 @@ def _checked(name: str, codebook: Tensor, layer: Binding, c: Tensor) -> Tensor:
             f"{name} must be one codebook of shape (rows, dim), which all bundles share, but has "
             f"shape {tuple(codebook.shape)}. For a single row, pass {name}[None]."
         )
-    if codebook.device != c.device:
-        raise ValueError(
-            f"{name} is on {codebook.device} and c is on {c.device}. Pass {name}.to(c.device)."
-        )
+    _checks.same_device(name, codebook, "c", c)
     if not codebook.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinity. Replace unused rows with zeros.")
     return _checks.plain(codebook)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._io._archives import read_plain
-from ..._io._embeddings import Options, read_embeddings
+from ..._io._embeddings._read import Options, read_embeddings
 from ..._utils import _checks
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._utils._lengths import unit
 from ...layers._binding import Binding
 from .._shared import _drawing
-from .._shared._keys import as_keys
+from .._shared._drawing import as_keys
 from ._nodes import Mark, Step
 
 

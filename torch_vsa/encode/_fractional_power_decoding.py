@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ..._utils import _chunks
+from .._utils import _chunks
 
 _MAX_SPAN, _MAX_STARTS, _CLIMBED = 10**6, 2**16, 16
 

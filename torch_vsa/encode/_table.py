@@ -8,19 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._utils import _arrays, _checks, _chunks, _dtypes
-from ..._utils._uncompiled import uncompiled
-from ...kernels._observers import is_recorded
-from ...layers._binding import Binding, require_bilinear
-from .._reading import Reading, nested
-from .._shared._arguments import check_device, checked_vectors
-from .._shared._described import Texts
-from .._shared._encoder import Encoder, brief
-from .._shared._keys import draw_keys
-from ._cells import Name
-from ._columns import Column, declared, fitted
-from ._reading import best_cells
-from ._rows import checked_name, columns_of, is_one_row
+from .._utils import _arrays, _checks, _chunks, _dtypes, _indices, _tracing
+from ..layers._binding import Binding, require_bilinear
+from ._reading import Reading, nested
+from ._shared._arguments import check_device, checked_vectors
+from ._shared._described import Texts
+from ._shared._drawing import draw_keys
+from ._shared._encoder import Encoder, brief
+from ._table_parts._cells import Name
+from ._table_parts._columns import Column, declared, fitted
+from ._table_parts._reading import best_cells
+from ._table_parts._rows import checked_name, columns_of, is_one_row
 
 Unknown = Literal["error", "missing"]
 
@@ -147,7 +145,7 @@ class Table(Encoder):
         """
         return self.from_indices(self.indices(rows))
 
-    @uncompiled
+    @_tracing.uncompiled
     def indices(self, rows: Any) -> Tensor:
         """The place of each cell among its column's levels or categories, or -1 if it is missing.
 
@@ -179,11 +177,13 @@ class Table(Encoder):
         inside = (indices >= 0) & (indices < indices.new_tensor(sizes))
         # After the entries comes one of zeros. A graph cannot raise, but fails on the one beyond.
         entries = torch.where(inside, indices + starts, total + (indices != -1).long())
-        if is_recorded() or indices.is_meta:
+        if not _tracing.can_read(indices):
             cells, is_tiled = self._bound(), False
         else:
             if entries.numel() and entries.max() > total:
-                self._refuse(indices, entries > total)
+                for column, own in zip(self._columns, indices.unbind(-1), strict=True):
+                    what, fix = f"values of column {column.name!r}", "Use table.indices(rows)."
+                    _indices.in_range("indices", own, len(column.values), what, fix)
             used = None
             if total * len(sizes) > entries.numel():  # All entries would outweigh the result.
                 is_used = indices.new_zeros(total + 1, dtype=torch.bool)
@@ -196,7 +196,7 @@ class Table(Encoder):
         c = _sums_in_tiles(entries, cells) if is_tiled else _sums(entries, cells)
         return c.view(*indices.shape[:-1], self.layer.bound_dim)
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, *, progress: bool = True) -> Reading:
         """Finds all cells of each row together, whatever the scale of `c`.
@@ -248,7 +248,7 @@ class Table(Encoder):
 
     def _checked(self, indices: Tensor) -> Tensor:
         indices = _arrays.as_tensor(indices, self._keys)
-        _checks.integers("indices", indices, "table.indices(rows)")
+        _indices.integers("indices", indices, "table.indices(rows)")
         if indices.ndim == 0 or indices.shape[-1] != len(self._columns):
             raise ValueError(
                 f"indices must have shape (..., columns) with columns={len(self._columns)}, but "
@@ -256,14 +256,6 @@ class Table(Encoder):
             )
         check_device("indices", indices, self._keys)
         return _checks.plain(indices).long()
-
-    def _refuse(self, indices: Tensor, is_wrong: Tensor) -> None:
-        place = is_wrong.nonzero()[0].tolist()
-        column = self._columns[place[-1]]
-        raise IndexError(
-            f"Indices of column {column.name!r} must lie below {len(column.values)}, or be -1 for "
-            f"a missing cell, but one is {int(indices[tuple(place)])}."
-        )
 
     def _draw(self) -> dict[str, Tensor]:
         layer, seed = self.layer, self.seed

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks, _dtypes
-from ..._utils._lengths import unit
-from ..._utils._progress import delayed_progress
-from ..._utils._uncompiled import uncompiled
-from ...layers._binding import Binding, require_binding
-from .._cleanup import check_codebook
-from ._products import Products
-from ._search import OutOfTime, Search
+from .._utils import _arrays, _checks, _dtypes, _tracing
+from .._utils._lengths import unit
+from .._utils._progress import delayed_progress
+from ..layers._binding import Binding, require_binding
+from ._cleanup import check_codebook
+from ._factor_parts._products import Products
+from ._factor_parts._search import OutOfTime, Search
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Factors:
         self.__dict__.update({"gave_up": torch.tensor(False)} | state)  # Version 1 lacks it.
 
 
-@uncompiled
+@_tracing.uncompiled
 @torch.no_grad()
 def factor(
     layer: Binding,
@@ -140,10 +139,7 @@ def _checked(layer: Binding, c: Any, codebooks: Any) -> tuple[Tensor, list[Tenso
             check_codebook(codebook)
         except ValueError as error:
             raise ValueError(f"In {name}: {error}") from None
-        if codebook.device != c.device:
-            raise ValueError(
-                f"c is on {c.device} and {name} is on {codebook.device}. Move one with .to(device)."
-            )
+        _checks.same_device(name, codebook, "c", c)
     return c, codebooks
 
 

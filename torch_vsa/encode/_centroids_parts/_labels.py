@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks
+from ..._utils import _arrays, _checks, _indices
 
 Label = str | int | float | bool
 
@@ -63,10 +63,6 @@ def numbered(labels: Any, classes: int, like: Tensor) -> Tensor:
             "missing ones, or make the model with Centroids(dim, labels)."
         )
     rows = rows.long()
-    outside = rows[(rows < -1) | (rows >= classes)]
-    if len(outside):
-        raise ValueError(
-            f"labels must run from 0 to {classes - 1}, or be -1 for none, but one is "
-            f"{int(outside[0])}. For other labels, make the model with Centroids(dim, labels)."
-        )
+    fix = "For other labels, make the model with Centroids(dim, labels)."
+    _indices.in_range("labels", rows, classes, "classes", fix, ValueError)
     return rows

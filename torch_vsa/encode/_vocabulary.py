@@ -9,17 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..._io._embeddings import Options, read_embeddings
-from ..._io._files import PathLike
-from ..._utils import _arrays, _checks, _chunks, _dtypes
-from ..._utils._lengths import cosines, unit
-from ...decode._cleanup import best_words, check_codebook
-from ...kernels._observers import is_recorded, may_drop_repeats
-from ...layers._binding import Device
-from .._shared import _names
-from .._shared._arguments import checked_vectors
-from .._shared._described import Described, Texts, as_bytes
-from . import _given, _growing
+from .._io._embeddings._read import Options, read_embeddings
+from .._io._files import PathLike
+from .._utils import _arrays, _checks, _chunks, _dtypes, _indices, _tracing
+from .._utils._lengths import cosines, unit
+from ..decode._cleanup import best_words, check_codebook
+from ..layers._binding import Device
+from ._shared import _names
+from ._shared._arguments import checked_vectors
+from ._shared._described import Described, Texts, as_bytes
+from ._vocabulary_parts import _given, _growing
 
 _RAGGED = "The lists of names must be equally long. Pad the shorter ones with None."
 _NO_DEFAULT: Any = ...
@@ -214,7 +213,7 @@ class Vocabulary(Described):
         Returns:
             `(..., dim)`.
         """
-        if torch.compiler.is_compiling():
+        if _tracing.is_compiling():
             return self(self.indices(names, default=default))
         with _GROWING:
             return self(self.indices(names, default=default))
@@ -272,17 +271,14 @@ class Vocabulary(Described):
                 f"indices must be a tensor, but got {type(indices).__name__}. "
                 "For names, write words[names]."
             )
-        if indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool:
-            raise TypeError(f"indices must be integers, but got {indices.dtype}.")
+        _indices.integers("indices", indices)
         indices = _checks.plain(indices).long()
         nothing = indices == -1
         try:
             vectors = _rows_at(indices + nothing, self.vectors)
         except IndexError:
-            raise IndexError(
-                f"indices must lie below the vocabulary's {len(self)} words, or be -1 for nothing, "
-                f"but run from {int(indices.min())} to {int(indices.max())}."
-            ) from None
+            _indices.in_range("indices", indices, len(self), "words", "Use words.indices(names).")
+            raise
         return vectors.masked_fill_(nothing.unsqueeze(-1), 0)
 
     def similarity(self, x: Tensor) -> Tensor:
@@ -292,7 +288,7 @@ class Vocabulary(Described):
             x: `(..., dim)`.
         """
         x = checked_vectors("x", x, self.dim, self.vectors)
-        if not is_recorded():
+        if not _tracing.is_recorded():
             way_out = "Pass x in batches, or use .nearest(x), which needs no such table"
             _checks.size_limit("similarity", x.numel() // self.dim * len(self), way_out)
         return cosines(x, self.vectors)
@@ -431,7 +427,7 @@ class Vocabulary(Described):
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        if not (keep_vars or torch.compiler.is_compiling()):
+        if not (keep_vars or _tracing.is_compiling()):
             self._drop_spare_rows()
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
@@ -464,7 +460,7 @@ def _numbered(names: Iterable[str]) -> dict[str, int]:
 
 
 def _rows_at(indices: Tensor, table: Tensor) -> Tensor:
-    if may_drop_repeats() and table.requires_grad and torch.is_grad_enabled():
+    if _tracing.may_drop_repeats() and table.requires_grad and torch.is_grad_enabled():
         # Inductor leaves the gradient of a bag to torch's own kernel.
         rows = nn.functional.embedding_bag(indices.reshape(-1, 1), table, mode="sum")
         return rows.view(*indices.shape, table.shape[1])

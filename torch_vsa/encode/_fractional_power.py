@@ -7,16 +7,15 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor, nn
 
-from ..._utils import _checks, _dtypes
-from ..._utils._lengths import residual_of, unit
-from ..._utils._uncompiled import uncompiled
-from ...layers._binding import Binding, require_binding
-from .._reading import Reading
-from .._shared import _drawing
-from .._shared._arguments import checked_vectors, dtype_for_numbers, finite, numbers_of, within
-from .._shared._described import Texts
-from .._shared._encoder import Encoder
-from ._locating import locate, pair_up
+from .._utils import _checks, _dtypes, _tracing
+from .._utils._lengths import residual_of, unit
+from ..layers._binding import Binding, require_binding
+from ._fractional_power_decoding import locate, pair_up
+from ._reading import Reading
+from ._shared import _drawing
+from ._shared._arguments import checked_vectors, dtype_for_numbers, finite, numbers_of, within
+from ._shared._described import Texts
+from ._shared._encoder import Encoder
 
 Numbers = Tensor | Iterable[float] | float
 
@@ -146,7 +145,7 @@ class FractionalPower(Encoder):
         """
         return self.read(c, low, high).value
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, low: Numbers, high: Numbers) -> Reading:
         """The position that matches best, and how well that explains `c`.

@@ -8,21 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils import _checks, _chunks, _dtypes
-from ..._utils._progress import delayed_progress
-from ..._utils._uncompiled import uncompiled
-from ...layers._binding import Binding, require_bilinear
-from .._reading import Reading, nested
-from .._shared import _drawing
-from .._shared._arguments import checked_vectors
-from .._shared._encoder import Encoder
-from .._shared._scrambling import draw_signs
-from .._vocabulary import Vocabulary
-from . import _nodes
-from ._code import Level, TreeCode, unit_variance
-from ._nodes import Path, Step, Term
-from ._search import TreeSearch, most_places
-from ._tuning import CERTAINTY
+from .._utils import _checks, _chunks, _dtypes, _tracing
+from .._utils._progress import delayed_progress
+from ..layers._binding import Binding, require_bilinear
+from ._reading import Reading, nested
+from ._shared import _drawing
+from ._shared._arguments import checked_vectors
+from ._shared._drawing import draw_signs
+from ._shared._encoder import Encoder
+from ._tree_parts import _nodes
+from ._tree_parts._code import Level, TreeCode, unit_variance
+from ._tree_parts._nodes import Path, Step, Term
+from ._tree_parts._search import TreeSearch, most_places
+from ._tree_parts._tuning import CERTAINTY
+from ._vocabulary import Vocabulary
 
 # Below these, a binding such as Hadamard's may give a word the same vector at two places.
 _MIN_DIM, _MIN_ENTRIES = 64, 16
@@ -74,7 +73,7 @@ class Tree(Encoder):
         order = _drawing.permutation(self.layer.dim, self.seed, "Tree", "order")
         return {"_order": order, "_signs": draw_signs((self.layer.dim,), self.seed, "Tree")}
 
-    @uncompiled
+    @_tracing.uncompiled
     def forward(self, tree: Any, *, batch: bool = False) -> Tensor:
         """Encodes a tree. Gradients reach the words and the layer.
 
@@ -132,7 +131,7 @@ class Tree(Encoder):
                 c = code.unshuffle(self.layer.unbind_a(c, role))
         return c.to(dtype)
 
-    @uncompiled
+    @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, *, progress: bool = True) -> Reading:
         """Finds the tree in each vector, with no hint about its shape.
@@ -220,7 +219,7 @@ class Tree(Encoder):
         names = list({x: 0 for terms in trees for _, x in terms if isinstance(x, str)})
         vectors = self.words[names]
         sparse = (vectors != 0).sum(1) < _MIN_ENTRIES
-        if not (vectors.is_meta or torch.compiler.is_compiling()) and sparse.any():
+        if _tracing.can_read(vectors) and sparse.any():
             raise ValueError(
                 f"The vector of {names[int(sparse.nonzero()[0])]!r} has fewer than {_MIN_ENTRIES} "
                 "entries that are not zero, too few to show its place in a tree. Use dense "

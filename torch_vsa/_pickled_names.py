@@ -1,0 +1,48 @@
+"""The private names that users' pickles hold, and where each one is defined today.
+
+A pickle names each class by its module, so these paths are part of the stored format. If you move
+or rename one of them, change its right side, and remove the old module altogether. It is then
+served from here.
+
+A public class never changes its module, because `torch.load` with `weights_only=True` compares the
+stored path with the `__module__` of the classes that the user allowed.
+"""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
+from typing import Any
+
+PICKLED_NAMES = {
+    "encode._table._columns.Column": "encode._table_parts._columns.Column",
+    "encode._table._columns.Levels": "encode._table_parts._columns.Levels",
+    "kernels._tables.Blocks": "kernels._tables.Blocks",
+    "layers._guards.call_method": "layers._guards.call_method",
+    "layers._moments.Moments": "layers._moments.Moments",
+    "layers._moments.ScoreMoments": "layers._moments.ScoreMoments",
+    "training._data.Pairs": "training._datasets._pairs.Pairs",
+    "training._data.Rows": "training._datasets._pairs.Rows",
+    "training._data.SampledPairs": "training._datasets._pairs.SampledPairs",
+    "training._logging.Tally": "training._logging.Tally",
+    "training._recipe.Recipe": "training._recipe.Recipe",
+}
+
+
+def serve_old_modules() -> None:
+    """Registers a stand-in for each module that is gone. It imports nothing until it is used."""
+    for old, new in PICKLED_NAMES.items():
+        if old != new:
+            _add_stand_in(old.rpartition(".")[0])
+
+
+def _add_stand_in(old_module: str) -> None:
+    def find(name: str) -> Any:
+        if f"{old_module}.{name}" not in PICKLED_NAMES:
+            raise AttributeError(f"module {stand_in.__name__!r} has no attribute {name!r}")
+        module, _, name = PICKLED_NAMES[f"{old_module}.{name}"].rpartition(".")
+        return getattr(importlib.import_module(f"torch_vsa.{module}"), name)
+
+    stand_in = module_from_spec(ModuleSpec(f"torch_vsa.{old_module}", None))
+    vars(stand_in)["__getattr__"] = find
+    sys.modules[stand_in.__name__] = stand_in

@@ -1,0 +1,1 @@
+"""The labels and the running means of `Centroids`."""

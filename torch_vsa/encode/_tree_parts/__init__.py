@@ -1,0 +1,1 @@
+"""The nodes of `Tree`, and the search that reads one."""

@@ -1,0 +1,1 @@
+"""The vectors that a run trains on."""

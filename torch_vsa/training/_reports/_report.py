@@ -1,0 +1,216 @@
+"""What a finished run writes and prints: result.json, its pictures, a table and advice."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ..._io._files import write_text
+from ...analysis import BlockStructure, block_structure
+from ...layers._quadratic import QuadraticBind, StoredBind
+from ...theory import expected_errors
+from .._config._settings import Settings, as_reported, default_recipe
+from .._datasets._pairs import Pairs
+from . import _plots
+from ._baselines import Errors, baselines
+
+if TYPE_CHECKING:
+    from .._run._state import RunState
+
+# Larger block-diagonal layers are analysed by their first group of coordinates.
+_MAX_ANALYSED_DIM = 64
+
+# The plateau lies 5% to 12% of the octonion's gain, 1 - error, above it. Whole blocks: below 0.6%.
+_PLATEAU_SHARE = 0.01
+
+_ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
+# Runs that reach the octonion's error end below 0.06 and 2%. A random block of 8 is at 0.9.
+_MOST_DISTANCE, _MOST_OFF_BLOCK = 0.1, 0.03
+
+_CAVEATS = {
+    "configure_optimizers": "The module makes its own optimiser, which may ignore the settings "
+    "optimizer and optimizer.lr.",
+    "training_step": "The module has its own training_step. Unless that calls super(), the rate "
+    "stays at optimizer.lr.",
+    "train_dataloader": "The module has its own loader, which may ignore the settings batches and "
+    "batch_size. The errors are measured on the pairs of sample, and not on the loader's.",
+}
+
+
+def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
+    settings, directory = state.settings, state.directory
+    shape = settings["N"], settings["N_c"], settings["L"]
+    source = state.module._source() if state.module else state.data
+    is_usual = source.is_gaussian and settings["module"] is None  # The paper's own problem.
+    step, *last_errors = state.history[-1]
+    error_a, error_b = expected_errors(layer, settings["L"]) if is_usual else last_errors
+    analysed, structure = _analysis(layer)
+    names, caveats = structure and _block_names(structure), _caveats(state)
+
+    def write_result(rivals: Errors) -> dict[str, Any]:
+        means = {name: sum(sides) / 2 for name, sides in rivals.items()}
+        found = {
+            **{key: settings[key] for key in ("N", "N_c", "L", "seed")},
+            "error_a": error_a,
+            "error_b": error_b,
+            **{name: means.get(name) for name in ("octonion", "hrr", "random")},
+            **{key: settings[key] for key in ("method", "loss", "batches", "tied", "block")},
+            "steps": step,
+            "seconds": round(seconds, 2),
+            "plateau": _is_on_plateau(layer, max(error_a, error_b), rivals) if is_usual else None,
+            **{key: getattr(structure, key, None) for key in ("sizes", "off_block", "hurwitz")},
+            "baselines": {name: list(sides) for name, sides in rivals.items()},
+            "bound_sizes": structure and structure.bound_sizes,
+            "block_names": names,
+            "planned_steps": settings["steps"],
+            "caveats": caveats,
+        }
+        found |= {key: x for key, x in as_reported(settings, state.cfg).items() if key not in found}
+        text = json.dumps(found, indent=2, default=str)
+        write_text(directory / "result.json", text + "\n")
+        return json.loads(text)
+
+    if structure:
+        _plots.plot_blocks(directory / "blocks.png", analysed.tensors()[0], structure)
+    if not source.is_gaussian:  # Fitting the baselines can take longer than the run.
+        write_result({})
+        if verbose:
+            print(
+                f"Learned: error_a {error_a:.4f}, error_b {error_b:.4f}. The layer and result.json "
+                "are written, and the baselines come next.",
+                flush=True,
+            )
+    rivals = baselines(*shape, source, verbose)
+    result = write_result(rivals)
+    title = "N={}, N_c={}, L={}".format(*shape)
+    _plots.plot_curve(directory / "curve.png", title, state.history, rivals)
+    if verbose:
+        _print_table(title, {"learned": (error_a, error_b)} | rivals)
+        if structure and names:
+            _print_blocks(structure, names, "" if analysed is layer else " in the first group")
+        for line in filter(None, [*caveats, _advice(state, result)]):
+            print(line)
+        print(f"Results: {directory}")
+    return result
+
+
+def _analysis(layer: StoredBind) -> tuple[StoredBind, BlockStructure | None]:
+    if layer.block and layer.dim > _MAX_ANALYSED_DIM:
+        layer = QuadraticBind(layer.P[0], layer.Q[0], layer.R[0])
+    # A penalty may have driven a whole tensor to zero.
+    can_analyse = layer.bound_dim <= 4096 and layer.P.any() and layer.Q.any()
+    return layer, block_structure(layer) if can_analyse else None
+
+
+def _block_names(structure: BlockStructure) -> list[str | None]:
+    """The algebra that each block multiplies in, where its sizes and its distance prove one.
+
+    With as many coordinates in c as in b, only the four algebras solve the Hurwitz equations. With
+    d times as many, a solution is d copies of the algebra only if it takes d times as many from a.
+    """
+    dim, names = len(structure.P), list[str | None]()
+    blocks = zip(structure.sizes, structure.bound_sizes, structure.hurwitz, strict=True)
+    for size, bound_size, distance in blocks:
+        is_solution = distance is not None and distance < _MOST_DISTANCE
+        fits = size in _ALGEBRAS and bound_size % size == 0 and bound_size <= dim
+        if is_solution and fits and structure.off_block < _MOST_OFF_BLOCK:
+            names.append("extended " * (bound_size > size) + _ALGEBRAS[size])
+        else:
+            names.append(None)
+    return names
+
+
+def _is_on_plateau(layer: StoredBind, error: float, rivals: Errors) -> bool | None:
+    if "octonion" not in rivals or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
+        return None
+    goal = max(rivals["octonion"])
+    return error - goal > _PLATEAU_SHARE * (1 - goal)
+
+
+def _caveats(state: "RunState") -> list[str]:
+    """Where a subclass may have made the settings or the table mean something else."""
+    if (module := state.module) is None:
+        return []
+    found = [text for hook, text in _CAVEATS.items() if module._overrides(hook)]
+    if not module.layer._follows_tensors():
+        found.append("The module's layer changes its products, and the baselines do not.")
+    return found
+
+
+def _advice(state: "RunState", result: dict[str, Any]) -> str | None:
+    settings = state.settings
+    if settings["method"] == "sgd" and result["steps"] < settings["steps"]:
+        return (
+            f"The trainer's limits ended the run after {result['steps']} of {settings['steps']} "
+            f"steps. Continue with {state.resuming_arguments()}"
+        )
+    if result["plateau"]:
+        solves = settings["method"] == "fixed_point"
+        way_off = _solver_advice(state) if solves else _descent_advice(settings)
+        return f"The run ended on a plateau, above the octonion's error. {way_off}"
+    if settings["module"] is None and not state.data.is_gaussian:
+        return _data_advice(state.data, result)
+    return None
+
+
+def _data_advice(data: Pairs, result: dict[str, Any]) -> str | None:
+    side, rows = max(("error_a", data.values), ("error_b", data.keys), key=lambda x: result[x[0]])
+    if result[side] <= 1:
+        return None
+    if rows and rows.variance < 0.5:  # The rows have a mean square of 1.
+        fix = "That mean is larger than their spread, and fills the bundle. Centre the rows."
+    else:
+        fix = "The layer may have fitted too few rows. Try more rows or a small block."
+        if data.keys and not data.keys.are_roles:
+            fix += " Pass data.keys_holdout=0 if these are all the keys."
+    return f"On held-out rows, {side} is worse than answering with their mean. {fix}"
+
+
+def _solver_advice(state: "RunState") -> str:
+    settings = state.settings
+    if not state.has_settled():
+        return f"It had not settled yet. Try steps={2 * settings['steps']}"
+    if settings["N"] % 8 == 0:
+        return "Try another seed."
+    if settings["solver"] == "joint":
+        return _larger_block(settings)
+    return f"{_larger_block(settings)} With solver=joint, the gap is smaller."
+
+
+def _descent_advice(settings: Settings) -> str:
+    default = default_recipe(settings)
+    if (settings["batch_size"], settings["optimizer.lr"]) != (default.batch_size, default.lr):
+        return "Leave out batch_size and optimizer.lr, or try more steps."
+    if settings["N"] % 8 and settings["steps"] >= default.steps:
+        return _larger_block(settings)
+    return f"Try steps={max(2 * settings['steps'], default.steps)}, or another seed."
+
+
+def _larger_block(settings: Settings) -> str:
+    dim = settings["N"]
+    return (
+        f"Where 8 does not divide N, random starts end in one larger block. For the lower error, "
+        f"use OctonionBind({dim}), or learn with N={-(-dim // 8) * 8}."
+    )
+
+
+def _print_table(title: str, errors: Errors) -> None:
+    table = Table("binding", "error_a", "error_b", box=box.SIMPLE_HEAD, title=title)
+    for name in dict.fromkeys([*errors, "octonion", "hrr"]):
+        cells = [f"{error:.4f}" for error in errors.get(name, ())] or ["none", "none"]
+        table.add_row(_plots.label(name), *cells)
+    Console(highlight=False).print(table)
+
+
+def _print_blocks(structure: BlockStructure, names: list[str | None], where: str) -> None:
+    shapes = map(_plots.block_shape, structure.sizes, structure.bound_sizes)
+    named = (f"{x} {name}" if name else x for x, name in zip(shapes, names, strict=True))
+    print(
+        f"Blocks{where} (key->bundle): {', '.join(named)}; {structure.off_block:.2%} of the energy "
+        "outside"
+    )
+    if any(distance is not None for distance in structure.hurwitz):
+        distances = ", ".join("none" if d is None else f"{d:.3f}" for d in structure.hurwitz)
+        print(f"Distance from the Hurwitz equations: {distances} (0 solves them, 1 is the most)")
