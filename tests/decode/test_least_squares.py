@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torch_vsa as vsa
 from torch_vsa.decode import least_squares
-from torch_vsa.layers._measurement import _blocks
+from torch_vsa.layers import _measurement
 
 each_layer = pytest.mark.parametrize("name", BILINEAR)
 each_side = pytest.mark.parametrize("side", ["a", "b"])
@@ -86,7 +86,7 @@ def test_it_reaches_the_limit_for_gaussian_values(layer, pairs):
 @pytest.mark.parametrize("iterative", [False, True])
 def test_gradients_reach_a_learned_tensor(iterative, monkeypatch):
     if iterative:
-        monkeypatch.setattr(_blocks, "_MAX_MATRIX_ELEMENTS", 0)
+        monkeypatch.setattr(_measurement, "_MAX_MATRIX_ELEMENTS", 0)
     layer = LAYERS["learnable"]().double()
     c, keys = torch.randn(20, dtype=torch.float64), torch.randn(2, 6, dtype=torch.float64)
     matrix = torch.einsum("ijk,pj->kpi", layer.P, keys).flatten(1)
@@ -97,7 +97,7 @@ def test_gradients_reach_a_learned_tensor(iterative, monkeypatch):
 def test_large_batches_go_in_chunks(monkeypatch):
     layer, c, keys = vsa.OctonionBind(16, 32), torch.randn(3, 1, 32), torch.randn(4, 2, 16)
     whole = least_squares(layer, c, keys)
-    monkeypatch.setattr(_blocks, "_MAX_MATRIX_ELEMENTS", 3000)
+    monkeypatch.setattr(_measurement, "_MAX_MATRIX_ELEMENTS", 3000)
     assert_close(least_squares(layer, c, keys), whole)
 
 

@@ -19,7 +19,7 @@ def as_tensor(value: Any, like: Tensor | None = None) -> Any:
     """A copy of an array, series or frame of numbers. Anything else comes back as it is.
 
     Missing entries become NaN. With `like`, the result is on its device, and floats have its
-    dtype, or float32 if that is more precise.
+    dtype, but at least float32.
     """
     if not is_array(value):
         return value
@@ -43,7 +43,7 @@ def as_indices(value: Any, like: Tensor | None = None) -> Any:
 def numbers_in(value: Any) -> np.ndarray | None:
     """A new array that torch can share, or None unless all entries are numbers or missing.
 
-    Times count in their own unit.
+    Dates and durations become counts of their own unit, such as days or nanoseconds.
     """
     try:
         if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
@@ -68,14 +68,15 @@ def numbers_in(value: Any) -> np.ndarray | None:
         return None
     if np.any(missing):
         array = np.where(missing, np.nan, array)
-    wide = array.dtype.kind == "u" and array.dtype.itemsize > 1  # torch has few operations on them.
+    wide = array.dtype.kind == "u" and array.dtype.itemsize > 1  # torch barely supports these.
     return array.astype(np.int64 if wide else array.dtype.newbyteorder("="), order="C")
 
 
 def entries_of(value: Any) -> Any:
     """A series as a list, and a frame as an array. Anything else comes back as it is.
 
-    With missing entries, an array would turn integers into floats, and Arrow's nulls into words.
+    A list keeps the entries as they are. In an array, a missing entry would turn integers into
+    floats, and an Arrow null could turn into a category.
     """
     if hasattr(value, "to_numpy") and len(getattr(value, "shape", ())) < 2:
         for method in ("to_pylist", "to_list", "tolist"):
@@ -85,7 +86,7 @@ def entries_of(value: Any) -> Any:
 
 
 def _decoded(value: Any) -> Any:
-    """In NumPy, a null in one of Arrow's dictionary columns would be a value of the dictionary."""
+    """Expands Arrow's dictionary columns, whose nulls NumPy would read as ordinary values."""
     if hasattr(value, "itercolumns"):
         return value.from_arrays([*map(_decoded, value.columns)], value.column_names)
     kind: Any = getattr(value, "type", None)
@@ -98,7 +99,7 @@ def has_index(value: Any) -> bool:
 
 
 def require_one_index(columns: Mapping[Any, Any]) -> None:
-    """pandas would match these by their labels, and we would match them by position."""
+    """Refuses series whose indexes differ, since we align by position and pandas by label."""
     indexes = [(name, column.index) for name, column in columns.items() if has_index(column)]
     for (name, index), (other, others) in pairwise(indexes):
         if not index.equals(others):

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 DEFAULT_MAX_ELEMENTS = 2**28
-_TENSORS_AT_ONCE = 4  # Calls that hold one tensor at the limit have about so many alive.
+# A call that makes one tensor at the size limit typically holds this many of that size at once.
+_TENSORS_AT_ONCE = 4
 
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
@@ -82,7 +83,7 @@ def size_limit(what: str, elements: int, way_out: str, dtype: torch.dtype | None
 
 
 def work_limit(what: str, elements: int, way_out: str, dtype: torch.dtype) -> None:
-    """`size_limit` for a call that holds many large temporaries, which have so many numbers."""
+    """`size_limit` for a call that holds many temporaries, with ``elements`` numbers in all."""
     limit = _TENSORS_AT_ONCE * max_elements()
     if elements > limit:
         raise ValueError(
@@ -93,7 +94,7 @@ def work_limit(what: str, elements: int, way_out: str, dtype: torch.dtype) -> No
 
 
 def plain(tensor: Tensor) -> Tensor:
-    """The same data and gradients, without a subclass that only labels them, as torchhd's do.
+    """Strips a tensor subclass that is only a label, such as torchhd's. Gradients still flow.
 
     Parameters stay as they are. So do subclasses that hold no plain data, such as ``FakeTensor``
     and ``DTensor``, and whatever is not a tensor.

@@ -2,11 +2,12 @@
 
 import torch
 
-# Stays in a CPU's cache, for work that passes over it several times.
+# This size fits in a CPU's cache, which suits work that passes over a chunk several times.
 CACHED = 2**19
-# Large enough that the overhead of a call vanishes. What `measure_errors` draws depends on it.
+# At this size the overhead of a call is negligible. Changing it would change the random numbers
+# that `measure_errors` draws.
 USUAL = 2**22
-# For work in which each chunk repeats a fixed cost, and for devices, where each is a launch.
+# This size suits work with a high fixed cost per chunk, such as a kernel launch on a GPU.
 LARGE = 2**24
 
 
@@ -16,5 +17,5 @@ def rows_per_chunk(width: int, elements: int = USUAL) -> int:
 
 
 def piece_elements(device: torch.device) -> int:
-    """For element-wise work."""
+    """The best chunk size for element-wise work on this device."""
     return CACHED if device.type == "cpu" else LARGE

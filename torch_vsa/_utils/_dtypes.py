@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from . import _tracing
 
-# From 2.9 on, torch has a setting for each backend beside the common one.
+# From 2.9 on, torch has a setting for each backend in addition to the global one.
 _BACKENDS: list[Any] = []
 if hasattr(torch.backends, "fp32_precision"):
     _BACKENDS = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
@@ -59,7 +59,7 @@ def _in_own_precision(kind: str) -> Iterator[None]:
 
 @contextmanager
 def _full_matmul_precision() -> Iterator[None]:
-    """Touches the settings only where they are reduced, since all threads share them."""
+    """Turns TF32 off. All threads share that setting, so it is changed only if TF32 is on."""
     try:
         common = torch.get_float32_matmul_precision()
     except RuntimeError:  # Only a backend's own setting was changed.
@@ -74,6 +74,6 @@ def _full_matmul_precision() -> Iterator[None]:
     finally:
         torch.set_float32_matmul_precision(common or "highest")
         for backend, setting in zip(_BACKENDS, before, strict=True):
-            backend.fp32_precision = "none"  # It may have been inherited.
+            backend.fp32_precision = "none"  # First try inheriting the global setting.
             if backend.fp32_precision != setting:
                 backend.fp32_precision = setting

@@ -1,6 +1,6 @@
-"""Runs users' code for our own purposes, leaving their module and the global generator alone.
+"""Runs a user's module for our own checks, without changing it or the global random generator.
 
-Changing either for a while and then restoring it is not enough, since other threads use both.
+Restoring them afterwards would not be enough, since other threads may use both in the meantime.
 """
 
 import copy
@@ -39,7 +39,7 @@ def copy_with(module: Module, replace: Callable[[Tensor], Tensor]) -> Module:
 
 
 def scratch_copy(module: Module) -> Module:
-    """A copy that takes no gradients, and whose calls may update its buffers."""
+    """A copy whose parameters are detached, and whose buffers are its own to update."""
     return copy_with(
         module, lambda x: x.detach() if type(x) is nn.Parameter else x.detach().clone()
     )
@@ -84,7 +84,7 @@ class _Redirection(TorchDispatchMode):
 
 
 def _may_redirect(func: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    """Whether it draws on the CPU, can take a generator, and was given none."""
+    """Whether the operation draws on the CPU, can take a generator, and was given none."""
     device = kwargs.get("device") or next((x.device for x in args if isinstance(x, Tensor)), "cpu")
     forms = (getattr(func.overloadpacket, name) for name in func.overloadpacket.overloads())
     return (

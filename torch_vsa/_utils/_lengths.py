@@ -1,4 +1,4 @@
-"""Lengths, cosines and residuals at any scale."""
+"""Unit vectors, cosines and residuals that neither overflow nor underflow."""
 
 import torch
 from torch import Tensor
@@ -17,12 +17,15 @@ def cosines(x: Tensor, rows: Tensor) -> Tensor:
     """``(..., dim)`` and ``(rows, dim)`` to ``(..., rows)``."""
     dtype = _dtypes.at_least_single(_dtypes.common_dtype(x, rows))
     found = unit(_checks.plain(x).to(dtype)) @ unit(rows.to(dtype)).t()
-    # Rounding may pass 1, where acos gives NaN.
+    # Rounding can give a value just above 1, for which acos would give NaN.
     return found.clamp(-1, 1)
 
 
 def residual_of(c: Tensor, encoded: Tensor) -> Tensor:
-    """`(..., dim)` twice to `(...)`. A match with the opposite sign is none."""
+    """The length of what ``encoded`` leaves unexplained of ``c``, relative to ``|c|``.
+
+    ``encoded`` is first scaled by the best gain that is not negative. Both are ``(..., dim)``.
+    """
     c, encoded = unit(c), unit(encoded.to(c.dtype))
     gain = (c * encoded).sum(-1, keepdim=True).clamp(min=0)
     residual = torch.linalg.vector_norm(c - gain * encoded, dim=-1)

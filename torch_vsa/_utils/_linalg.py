@@ -1,9 +1,11 @@
-"""Linear algebra that the solver, the analysis and the decoders share."""
+"""Linear algebra that the layers, the solver, the analysis and the decoders share."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from . import _tracing
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -51,7 +53,7 @@ def composition_gram(tensor: Tensor) -> Tensor:
 
 
 def matrix_power(matrix: Tensor, power: float, floor: float = 1e-12) -> Tensor:
-    """Of a positive semi-definite matrix. Eigenvalues count as at least ``floor`` of the top."""
+    """For a positive semi-definite matrix. Eigenvalues are at least ``floor`` times the largest."""
     values, vectors = torch.linalg.eigh(matrix)
     largest = torch.where(values[-1] > 0, values[-1], 1)
     return vectors * values.clamp(min=largest * floor) ** power @ vectors.mT
@@ -62,8 +64,9 @@ def ridge_solve(matrix: Tensor, targets: Tensor, noise: float) -> Tensor:
     is_wide = matrix.shape[-2] < matrix.shape[-1]
     gram = matrix @ matrix.mH if is_wide else matrix.mH @ matrix
     diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
-    # A slight ridge covers repeated keys. Zero keys get a large one, to keep gradients small.
-    # The wide form divides rounding errors by the ridge, so there it cannot be as slight.
+    # A small ridge keeps the Gram matrix invertible when keys repeat. Zero keys get a ridge of 1,
+    # which keeps their gradients small. With a wide matrix, rounding errors are divided by the
+    # ridge, so it must be larger.
     share = torch.finfo(diagonal.dtype).eps ** (0.6 if is_wide else 0.75)
     slight = share * diagonal.amax(-1, keepdim=True)
     ridge = noise + torch.where(diagonal == 0, float(noise == 0), slight)
@@ -75,9 +78,19 @@ def ridge_solve(matrix: Tensor, targets: Tensor, noise: float) -> Tensor:
         half = torch.linalg.solve_triangular(factor, right_side, upper=False)
         return torch.linalg.solve_triangular(factor.mH, half, upper=True)
 
-    # The second solve removes the bias of the slight ridge.
+    # One step of iterative refinement removes the bias that the small ridge causes.
     if is_wide:
         dual = divide(targets)
         return matrix.mH @ (dual + divide(targets - matrix @ (matrix.mH @ dual) - noise * dual))
     values = divide(matrix.mH @ targets)
     return values + divide(matrix.mH @ (targets - matrix @ values) - noise * values)
+
+
+def einsum(equation: str, x: Tensor, y: Tensor) -> Tensor:
+    """`torch.einsum` that exports to ONNX, where ``...`` must cover as many axes in x as in y."""
+    if _tracing.is_exporting() or _tracing.is_tracing_for_onnx():
+        left, right = equation.partition("->")[0].split(",")
+        if left.startswith("...") and right.startswith("..."):
+            extra = (x.ndim - len(left)) - (y.ndim - len(right))
+            x, y = x[(None,) * max(-extra, 0)], y[(None,) * max(extra, 0)]
+    return torch.einsum(equation, x, y)

@@ -1,4 +1,4 @@
-"""One look for every progress bar."""
+"""The progress bars of the whole package."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ _QUIET_SECONDS = 3.0
 
 @contextmanager
 def progress_bar(total: int, title: str, shown: bool = True) -> Iterator[Advance]:
-    """Yields ``advance(done, status)``. Away from a terminal it prints a line now and then."""
+    """Yields ``advance(done, status)``. Without a terminal, it prints occasional lines."""
     if not shown:
         yield lambda done, status: None
         return
@@ -44,7 +44,7 @@ def progress_bar(total: int, title: str, shown: bool = True) -> Iterator[Advance
 
 @contextmanager
 def delayed_progress(total: int, title: str, shown: bool = True) -> Iterator[Advance]:
-    """`progress_bar`, for work that is usually quick. It opens once the work has proved long."""
+    """`progress_bar`, for work that is usually quick. It appears only after a few seconds."""
     opens_at = time.monotonic() + _QUIET_SECONDS
     bars: list[Advance] = []
     with ExitStack() as stack:

@@ -128,6 +128,15 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     return call
 
 
+def constant_when_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes the compiler run a function eagerly, once, and put its result into the graph.
+
+    This is ``torch.compiler.assume_constant_result``, which would load the compiler on import.
+    """
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def may_drop_repeats() -> bool:
     """Whether the compiler's ``index_add`` may keep only the last row for each repeated index.
 

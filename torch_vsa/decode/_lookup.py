@@ -10,7 +10,7 @@ from torch import Tensor
 from .._utils import _checks, _chunks, _dtypes, _tracing
 from .._utils._progress import delayed_progress
 from ..layers._binding import Binding
-from ..layers._measurement._base import Measurement
+from ..layers._measurement import Measurement
 from ..layers._structured import unbind
 from ._arguments import as_tensors, checked_bundle, checked_gain, weighted
 from ._cleanup import best_words, check_codebook

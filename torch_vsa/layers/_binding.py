@@ -1,4 +1,4 @@
-"""The contract that every binding keeps, and all that follows from it."""
+"""The base class of all layers, and the methods that it derives from the three products."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,19 +10,37 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from .._utils import _checks, _dtypes, _tracing
-from .._utils._sums import LONGEST_RUN
+from .._utils import _checks, _dtypes
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges, checked
-from ._guards import fitted, guard, is_symbolic, record
-from ._inheritance import withhold_formulas
-from ._measurement._base import Measurement
+from ._guards import fitted, guard, is_symbolic, record, with_open_axes
+from ._inheritance import expire_declaration, in_training_mode, withhold_formulas
+from ._measurement import Measurement
 from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
-from ._shared._onnx import with_open_axes
-from ._shared._powers import Powers
 
 Device = torch.device | str | int | None
 Tensors = tuple[Tensor, Tensor, Tensor]
+
+
+class Powers(ABC):
+    """Unitary keys that commute, and so have real powers.
+
+    Each key is given by ``count`` angles, and ``bind(key(x), key(y)) == key(x + y)``.
+    """
+
+    count: int
+
+    @abstractmethod
+    def key(self, angles: Tensor) -> Tensor:
+        """``(..., count)`` to ``(..., dim)``."""
+
+    @abstractmethod
+    def phasors(self, c: Tensor) -> tuple[Tensor, Tensor]:
+        """``(..., dim)`` to a real and an imaginary part, each ``(..., count)``.
+
+        For ``key(angles)`` they are the cosines and sines. For any c, the dot product with
+        ``key(angles)`` grows with ``sum(real * cos(angles) + imaginary * sin(angles))``.
+        """
 
 
 class Binding(nn.Module, ABC):
@@ -38,6 +56,10 @@ class Binding(nn.Module, ABC):
 
     Attributes:
         bilinear: Set it to False in a subclass that is not linear in each argument.
+        inherits_formulas: In a subclass of one of our layers that overrides a product, whether
+            it keeps the parent's `unitary`, `dual`, error formulas and closed-form decoding. Set
+            it to True if the subclass only logs, or adds dropout or noise while training. If it is
+            None, the subclass keeps them while its products give the parent's results.
 
     Examples:
         >>> class Product(Binding):
@@ -49,6 +71,7 @@ class Binding(nn.Module, ABC):
     """
 
     bilinear: ClassVar[bool] = True
+    inherits_formulas: ClassVar[bool | None] = None
 
     def __init__(self, dim: int, bound_dim: int | None = None) -> None:
         super().__init__()
@@ -59,6 +82,7 @@ class Binding(nn.Module, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        expire_declaration(cls)
         guard(cls)
         withhold_formulas(cls, Binding)  # type: ignore[type-abstract]
 
@@ -145,8 +169,8 @@ class Binding(nn.Module, ABC):
         """Binds each edge's source to its type, and sums at its target.
 
         `out[t]` is the sum of `weights[e] * bind(a[source[e]], b[edge_type[e]])` over the edges `e`
-        into `t`. No message is held for each edge, in the backward pass either, unless `bind` is
-        your own and draws random numbers or updates a buffer.
+        into `t`. Neither the forward nor the backward pass stores a vector for each edge, unless
+        `bind` is your own and draws random numbers or updates a buffer.
 
         Args:
             a: A vector for each source node.
@@ -221,11 +245,14 @@ class Binding(nn.Module, ABC):
         return with_open_axes(key.to(dtype), b)
 
     def dual(self, key: Tensor, noise: float = 0.0) -> Tensor:
-        """The key that undoes binding with `key`, on either side, for the layers of `unitary`.
+        """The key that undoes binding with `key`, on either side.
+
+        It exists for the same layers as `unitary`.
 
         Args:
-            key: `(..., dim)`. Where it is zero it has erased the value, and zero comes back.
-            noise: A ridge: the variance of the noise on each entry of c.
+            key: `(..., dim)`. A part of it that is zero has erased that part of the value, which is
+                then recovered as zero.
+            noise: The variance of the noise on each entry of c, which is used as a ridge penalty.
 
         Examples:
             >>> from torch_vsa import OctonionBind
@@ -245,9 +272,14 @@ class Binding(nn.Module, ABC):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
 
+    # A family MUST override the three products, and this method if it takes other arguments.
+
     def _options(self) -> dict[str, Any]:
-        """The constructor's arguments, as plain values."""
+        """The constructor's arguments as plain values, for `repr` and for layer files."""
         return {"dim": self.dim, "bound_dim": self.bound_dim}
+
+    # A family MAY override these with faster code that gives the same results. The arguments have
+    # been checked. A subclass that overrides a product gets these general versions back.
 
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
         return self.bind(a, b).sum(-2)
@@ -260,6 +292,18 @@ class Binding(nn.Module, ABC):
     def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
         return _chunked.aggregate(self, a, b, weights, edges)
 
+    def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
+        """The transpose of binding with ``key``, applied to ``c``. Unbinding may differ from it."""
+        lead = _checks.leading_axes(c.shape, key.shape)
+
+        def bind_to_key(value: Tensor) -> Tensor:
+            return self.bind(value, key) if side == "a" else self.bind(key, value)
+
+        with torch.inference_mode(False):
+            key = key.clone()
+            bound, transpose = torch.func.vjp(bind_to_key, key.new_zeros(*lead, self.dim))[:2]
+            return transpose(c.expand_as(bound).clone())[0]
+
     def _tensors(self, device: torch.device, dtype: torch.dtype) -> Tensors:
         held = self._held_tensor()
         dtype = dtype if held is None else held.dtype
@@ -271,52 +315,16 @@ class Binding(nn.Module, ABC):
             self.unbind_b(bound_units, units[:, None]).permute(0, 2, 1).contiguous(),
         )
 
-    def _moments(self) -> tuple[Moments, Moments]:
-        with torch.no_grad():
-            return tensor_moments(*self.tensors(device="cpu", dtype=torch.float64), self.dim)
-
-    def _score_moments(self) -> ScoreMoments:
-        with torch.no_grad():
-            return score_moments(*self.tensors(device="cpu", dtype=torch.float64)[:2], self.dim)
-
-    def _measurement(self, keys: Tensor, side: str) -> Measurement:
-        """The linear map from values to their bundle with ``keys``: all that decoders use."""
-        return Measurement(self, keys, side)
-
-    def _working_dtype(self, *tensors: Tensor) -> torch.dtype:
-        """The dtype in which an algorithm should call this layer on such tensors."""
-        held = self._held_tensor()
-        if held is not None and not self._takes_any_dtype():
-            return held.dtype
-        return _dtypes.at_least_single(_dtypes.common_dtype(*tensors, *_dtypes.held_by(self)))
-
-    def _takes_any_dtype(self) -> bool:
-        """A user's layer that holds tensors may not accept another dtype than theirs."""
+    def _streams(self, a: Tensor, b: Tensor, mask: Tensor | None = None) -> bool:
+        """Whether bundling these needs no temporaries, and never reads a pair that is masked."""
         return False
-
-    def _must_recover(self) -> bool:
-        """False where it depends on stored values, not on the code, whether unbinding works."""
-        return True
 
     def _scratch_size(self) -> int:
-        """The numbers that one bundle may take up beside its pairs."""
+        """The size of the temporaries of one bundle, which callers use to choose chunk sizes."""
         return self.dim**2
 
-    def _streams(self, a: Tensor, b: Tensor, mask: Tensor | None = None) -> bool:
-        """Whether bundling these makes no temporaries, nor reads what is masked."""
-        return False
-
-    def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
-        """The transpose of binding to ``key``, applied to ``c``. Unbinding need not be that."""
-        lead = _checks.leading_axes(c.shape, key.shape)
-
-        def bind_to_key(value: Tensor) -> Tensor:
-            return self.bind(value, key) if side == "a" else self.bind(key, value)
-
-        with torch.inference_mode(False):
-            key = key.clone()
-            bound, transpose = torch.func.vjp(bind_to_key, key.new_zeros(*lead, self.dim))[:2]
-            return transpose(c.expand_as(bound).clone())[0]
+    # A family MAY override these where it has a formula. `_inheritance.py` decides whether a
+    # subclass that overrides a product keeps them.
 
     def _unitary(self, b: Tensor) -> Tensor:
         raise NotImplementedError(
@@ -333,11 +341,35 @@ class Binding(nn.Module, ABC):
         )
 
     def _powers(self, directions: Tensor) -> Powers:
-        """``directions``, Gaussian numbers ``(dim,)``, settle any choice among such keys."""
+        """Keys with real powers. If there is a choice, the Gaussian ``directions`` make it."""
         raise NotImplementedError(
             f"{self} has no keys whose real powers commute. Use OctonionBind, QuaternionBind, "
             "ComplexBind or HRRBind, with bound_dim=dim and dim of at least 3."
         )
+
+    def _measurement(self, keys: Tensor, side: str) -> Measurement:
+        """The linear map from values to their bundle with ``keys``, which the decoders work on."""
+        return Measurement(self, keys, side)
+
+    def _moments(self) -> tuple[Moments, Moments]:
+        """The sums that give the exact errors of recovering a and b."""
+        with torch.no_grad():
+            return tensor_moments(*self.tensors(device="cpu", dtype=torch.float64), self.dim)
+
+    def _score_moments(self) -> ScoreMoments:
+        """The sums that give the error rate of `Cleanup`."""
+        with torch.no_grad():
+            return score_moments(*self.tensors(device="cpu", dtype=torch.float64)[:2], self.dim)
+
+    def _takes_any_dtype(self) -> bool:
+        """Whether inputs may differ in dtype from the layer's tensors."""
+        return False
+
+    def _must_recover(self) -> bool:
+        """Whether `check_binding` may expect unbinding to work, whatever the stored tensors."""
+        return True
+
+    # A family MUST NOT override these. They are services for the rest of the package.
 
     def _held_tensor(self) -> Tensor | None:
         for tensor in _dtypes.held_by(self):  # torch 2.6 cannot compile next() with a default.
@@ -345,7 +377,7 @@ class Binding(nn.Module, ABC):
         return None
 
     def _placement(self, wanted: Device = None) -> tuple[torch.device, torch.dtype]:
-        """Where the layer computes. One without tensors can do so on any device that is wanted."""
+        """The layer's device and dtype. A layer without tensors takes the ``wanted`` device."""
         like = self._held_tensor()
         if like is not None:
             return like.device, like.dtype
@@ -355,35 +387,37 @@ class Binding(nn.Module, ABC):
             like = torch.empty(0, device=device, dtype=torch.uint8)
         return like.device, self._dtype or torch.get_default_dtype()
 
+    def _working_dtype(self, *tensors: Tensor) -> torch.dtype:
+        """The dtype in which an algorithm should call this layer on such tensors."""
+        held = self._held_tensor()
+        if held is not None and not self._takes_any_dtype():
+            return held.dtype
+        return _dtypes.at_least_single(_dtypes.common_dtype(*tensors, *_dtypes.held_by(self)))
+
     def _refresh(self) -> None:
-        """Recomputes the tensors that ``prune`` and the like renew only before ``forward``."""
+        """Recomputes pruned and weight-normalised tensors, as torch does only for ``forward``."""
         for hook in self._forward_pre_hooks.values():
             if isinstance(hook, (BasePruningMethod, SpectralNorm, WeightNorm)):
                 hook(self, None)
 
+    def _in_training_mode(self) -> "Binding":
+        """The layer from which encoders get their keys, so that `eval()` cannot change them."""
+        return in_training_mode(self)
+
     @property
     def _itself(self) -> Self:
-        """The attribute by which an fx graph holds the layer that it was traced from."""
+        """Lets an fx graph that was traced from this very layer refer to it as an attribute."""
         return self
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # A layer without tensors still follows .to() and .double(), for the sake of tensors().
+        # A layer without tensors remembers .to() and .double(), so that tensors() can follow them.
         if self._held_tensor() is None:
             try:
                 like = fn(torch.empty(0, device=self._device, dtype=self._dtype))
-            except NotImplementedError:  # Values cannot leave the meta device, but there are none.
+            except NotImplementedError:  # Torch refuses to copy from the meta device.
                 like = fn(torch.empty(0, device="cpu", dtype=self._dtype))
             self._device, self._dtype = like.device, like.dtype
         return super()._apply(fn, recurse)
-
-
-def bundle_in_runs(bundle: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
-    """``bundle(a, b)`` for one that sums in a matrix product, which drifts over many pairs."""
-    if _tracing.is_recorded() or (pairs := max(a.shape[-2], b.shape[-2])) <= LONGEST_RUN:
-        return bundle(a, b)
-    runs = (x.expand(*x.shape[:-2], pairs, -1).split(LONGEST_RUN, -2) for x in (a, b))
-    parts = torch.stack([bundle(x, y) for x, y in zip(*runs, strict=True)])
-    return parts.sum(0, dtype=parts.dtype)
 
 
 def require_binding(layer: Any) -> None:

@@ -1,29 +1,24 @@
 """Block-wise multiplication in the reals, complex numbers, quaternions, octonions and beyond."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from .. import kernels
-from .._utils import _checks, _tracing
+from .._utils import _checks, _dtypes, _tracing
 from ..kernels import _edges
 from ..kernels._keys import inverse_blocks, unit_blocks, unit_length
 from ..kernels._product import block_product, can_skip_pairs, masked_bundle
 from ..kernels._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks, runs
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges
-from ._measurement._base import Measurement
-from ._measurement._cayley_dickson import (
-    CayleyDicksonMeasurement,
-    HurwitzMeasurement,
-    SquareHurwitzMeasurement,
-)
+from ._binding import Powers
+from ._measurement import BlockMeasurement, Features, Measurement, whitening_gains
 from ._moments import Moments
-from ._shared._powers import Powers
 from ._structured import Scale, StructuredBind, nearest_multiples
 
-# Past 8, a product's temporaries are block / 8 times its inputs.
+# For blocks longer than 8, the temporaries of a product are block / 8 times as large as its inputs.
 MAX_BLOCK = 1024
 
 
@@ -40,7 +35,7 @@ class CayleyDicksonBind(StructuredBind):
         block: 1, 2, 4, 8, 16 and so on, up to 1,024. The error is least at 8.
         scale: `"unbiased"` unbinds to the value on average. `"mmse"` shrinks the result to the
             least mean squared error, which turns an error e into e / (1 + e).
-        pairs: The number of pairs in a bundle for which `"mmse"` is best. It sets no limit.
+        pairs: The bundle size that `"mmse"` is tuned for. Bundles may have any size.
 
     Shape:
         - Input: a and b, each `(..., dim)`. Leading axes broadcast.
@@ -108,7 +103,8 @@ class CayleyDicksonBind(StructuredBind):
         arguments = a, b, weights, edges.indices(), edges.size, self._blocks
         if _edges.covers(*arguments):
             return _edges.aggregate(*arguments)
-        growth = max(1, self._blocks.size // (2 * OCTONION))  # Smaller chunks are a fifth slower.
+        # This is half of the true growth, since chunks sized for all of it are a fifth slower.
+        growth = max(1, self._blocks.size // (2 * OCTONION))
         return _chunked.aggregate(self, a, b, weights, edges, growth)
 
     def _unitary(self, b: Tensor) -> Tensor:
@@ -129,7 +125,7 @@ class CayleyDicksonBind(StructuredBind):
     def _shrink_block(self, size: int) -> tuple[float, Moments]:
         swap = 2 / size - 1
         if size > OCTONION:
-            # The share of products of units that break the Hurwitz equations.
+            # This is the share of products of basis elements that violate the Hurwitz equations.
             swap += (size - 2) * (size - 4) * (size - 8) / size**3
         copies = self.bound_dim // self.dim
         return self._shrink(1 / copies, swap / copies)
@@ -147,7 +143,7 @@ class CayleyDicksonBind(StructuredBind):
 
 
 class _BlockPowers(Powers):
-    """Each block turns about one fixed imaginary axis. A last block of 1 stays constant."""
+    """Each block rotates about its own fixed imaginary axis. A last block of size 1 is constant."""
 
     def __init__(self, blocks: Blocks, directions: Tensor) -> None:
         self.runs, self.count = [], 0
@@ -188,8 +184,9 @@ def _count_copies(dim: int, bound_dim: int, block: int) -> int:
     other = f"CayleyDicksonBind with block={sizes[-1]}" if sizes and not left_over else None
     raise ValueError(
         f"bound_dim={bound_dim} is not possible with dim={dim} and block={block}: it must be "
-        f"d * dim, and d > 1 needs dim to be a multiple of block and d <= dim / block. The nearest "
-        f"possible is {nearest}. {other or 'LearnableQuadraticBind'} allows {bound_dim}."
+        f"d * dim for a whole number d. For d > 1, dim must be a multiple of block, and d at most "
+        f"dim / block. The nearest possible is {nearest}. "
+        f"{other or 'LearnableQuadraticBind'} allows {bound_dim}."
     )
 
 
@@ -206,7 +203,7 @@ class _NamedAlgebra(CayleyDicksonBind):
 
 
 class OctonionBind(_NamedAlgebra):
-    """Multiplies each run of 8 numbers as an octonion: the binding with the least known error.
+    """Multiplies each block of 8 numbers as an octonion: the binding with the least known error.
 
     Unbinding from a bundle of L Gaussian pairs has the mean squared error L - 3/4.
 
@@ -216,14 +213,32 @@ class OctonionBind(_NamedAlgebra):
             Then `dim` must be a multiple of 8, and at least 8 d.
         scale: `"unbiased"` unbinds to the value on average. `"mmse"` shrinks the result to the
             least mean squared error, which turns an error e into e / (1 + e).
-        pairs: The number of pairs in a bundle for which `"mmse"` is best. It sets no limit.
+        pairs: The bundle size that `"mmse"` is tuned for. Bundles may have any size.
 
     Shape:
         - Input: a and b, each `(..., dim)`. Leading axes broadcast.
         - Output: `(..., bound_dim)`.
 
     Examples:
+        >>> # This plain code defines the layer. The kernels compute the same product faster.
+        >>> def conjugate(x):
+        ...     return torch.cat([x[..., :1], -x[..., 1:]], -1)
+        >>> def multiply(x, y):  # An octonion is a pair of quaternions, and so on down to reals.
+        ...     if x.shape[-1] == 1:
+        ...         return x * y
+        ...     (p, q), (r, s) = x.chunk(2, -1), y.chunk(2, -1)
+        ...     first = multiply(p, r) - multiply(conjugate(s), q)
+        ...     second = multiply(s, p) + multiply(q, conjugate(r))
+        ...     return torch.cat([first, second], -1)
+        >>> a, b = torch.randn(2, 64, 8)  # Two vectors of 64 octonions each.
+        >>> c = multiply(a, b) / 8**0.5
         >>> layer = OctonionBind(512)
+        >>> torch.allclose(layer(a.flatten(), b.flatten()), c.flatten(), atol=1e-5)
+        True
+
+        `unbind_a` is `multiply(c, conjugate(b))` and `unbind_b` is `multiply(conjugate(a), c)`,
+        with the same scale. With a unitary key, unbinding one pair is exact:
+
         >>> value, key = torch.randn(512), layer.unitary(torch.randn(512))
         >>> torch.allclose(layer.unbind_a(layer(value, key), key), value, atol=1e-5)
         True
@@ -233,13 +248,13 @@ class OctonionBind(_NamedAlgebra):
 
 
 class QuaternionBind(_NamedAlgebra):
-    """Multiplies each run of 4 numbers by Hamilton's rule. The error for L pairs is L - 1/2.
+    """Multiplies each block of 4 numbers by Hamilton's rule. The error for L pairs is L - 1/2.
 
     Args:
         dim: The size of a and b, which are `(..., dim)`.
         bound_dim: The size of c, which is `(..., bound_dim)`: `dim` or a multiple of it.
         scale: `"unbiased"` or `"mmse"`, as for `OctonionBind`.
-        pairs: The number of pairs in a bundle for which `"mmse"` is best.
+        pairs: The bundle size that `"mmse"` is tuned for.
 
     Examples:
         >>> j, k = torch.eye(4)[2:]
@@ -251,13 +266,13 @@ class QuaternionBind(_NamedAlgebra):
 
 
 class ComplexBind(_NamedAlgebra):
-    """Multiplies each run of 2 numbers as a complex number. The error for L pairs is L.
+    """Multiplies each block of 2 numbers as a complex number. The error for L pairs is L.
 
     Args:
         dim: The size of a and b, which are `(..., dim)`.
         bound_dim: The size of c, which is `(..., bound_dim)`: `dim` or a multiple of it.
         scale: `"unbiased"` or `"mmse"`, as for `OctonionBind`.
-        pairs: The number of pairs in a bundle for which `"mmse"` is best.
+        pairs: The bundle size that `"mmse"` is tuned for.
 
     Examples:
         >>> i = torch.tensor([0.0, 1.0])
@@ -275,7 +290,7 @@ class HadamardBind(_NamedAlgebra):
         dim: The size of a and b, which are `(..., dim)`.
         bound_dim: The size of c, which is `(..., bound_dim)`: `dim` or a multiple of it.
         scale: `"unbiased"` or `"mmse"`, as for `OctonionBind`.
-        pairs: The number of pairs in a bundle for which `"mmse"` is best.
+        pairs: The bundle size that `"mmse"` is tuned for.
 
     Examples:
         >>> HadamardBind(2)(torch.tensor([2.0, 3.0]), torch.tensor([1.0, -1.0]))
@@ -283,3 +298,57 @@ class HadamardBind(_NamedAlgebra):
     """
 
     _block = 1
+
+
+class CayleyDicksonMeasurement(BlockMeasurement[CayleyDicksonBind]):
+    @property
+    def _block(self) -> int:
+        return self.layer._blocks.size
+
+    def _bound_in_blocks(self, c: Tensor) -> Tensor:
+        copies = self._in_blocks(c.unflatten(-1, (-1, self.layer.dim))).unbind(-3)
+        if self.side == "a":
+            copies = tuple(copy.roll(-shift, -2) for shift, copy in enumerate(copies))
+        return torch.cat(copies, -1)
+
+    def _matrices(self) -> Tensor:
+        place = torch.arange(self.layer.dim, device=self.keys.device) % self._block
+        columns = [self.each((place == n).to(self.keys)) for n in range(self._block)]
+        return torch.stack([self._bound_in_blocks(column) for column in columns], -1)
+
+
+class HurwitzMeasurement(CayleyDicksonMeasurement):
+    """With blocks of up to 8, a key rotates and scales each block, so its ``A.T A`` is diagonal."""
+
+    @property
+    def _energy_width(self) -> int:
+        return self.layer.dim
+
+    def _energy_features(self) -> tuple[Tensor, Features]:
+        dim, block = self.layer.dim, self._block
+        diagonal = self.echo(self.keys.new_ones(dim))
+        if dim % block or block == 1:
+            return diagonal, torch.square
+        return diagonal[:, ::block], lambda words: self._in_blocks(words).norm(dim=-1).square()
+
+
+class SquareHurwitzMeasurement(HurwitzMeasurement):
+    """With ``bound_dim == dim``, ``A A.T`` is diagonal too. It holds each block's total energy."""
+
+    def solve(self, c: Tensor, noise: float) -> Tensor:
+        if self.keys.shape[-2] != 1:
+            return super().solve(c, noise)
+        # Undoing a rotation is well conditioned, so a single pair does not need float64.
+        keys = self.keys.to(_dtypes.at_least_single(_dtypes.common_dtype(c, self.keys)))
+        return self.with_keys(self.layer.dual(keys, noise)).adjoint(c)
+
+    def whitened(self, c: Tensor) -> tuple[Self, Tensor]:
+        gains = whitening_gains(self._diagonal())
+        return self.with_keys(self.keys * gains.unsqueeze(-2)), c * gains
+
+    def _solve(self, c: Tensor, noise: float) -> Tensor:
+        energy = self._diagonal() + noise
+        return self.adjoint(c / torch.where(energy == 0, 1, energy))
+
+    def _diagonal(self) -> Tensor:
+        return self(self.adjoint(self.keys.new_ones(self.layer.dim)))

@@ -1,4 +1,4 @@
-"""What happens before a layer's own code runs: the checks, and the duties to torch's tools."""
+"""The wrappers around each product, which check its arguments and support fx and ONNX tracing."""
 
 import functools
 from collections.abc import Callable
@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
-from .._utils import _checks, _dtypes
-from ._shared._onnx import with_open_axes
+from .._utils import _checks, _dtypes, _tracing
 
 if TYPE_CHECKING:
     from ._binding import Binding
@@ -18,7 +17,7 @@ Method = Callable[..., Tensor]
 
 
 def fitted(x_name: str, x: Tensor, y_name: str, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Two plain tensors of one floating dtype, known to broadcast and to share a device."""
+    """Checks that two tensors broadcast and share a device, and gives them one floating dtype."""
     x, y = _checks.plain(x), _checks.plain(y)
     _checks.broadcastable(x_name, x.shape, y_name, y.shape)
     _checks.same_device(x_name, x, y_name, y)
@@ -34,9 +33,9 @@ def is_symbolic(x: Any, y: Any = None, z: Any = None) -> bool:
 
 
 def record(layer: nn.Module, method: Method, *arguments: Any, **options: Any) -> Any:
-    """Makes the call one node of an fx graph, which so keeps the checks and the kernel."""
+    """Records the call as one node of an fx graph, so that the graph keeps checks and kernels."""
     tracer: Any = next(value.tracer for value in arguments if isinstance(value, Proxy))
-    # The class is named, since a subclass that overrides the method may be the caller.
+    # The node names the class, since the call may come from `super()` in an override.
     owner, name = next(
         (cls.__qualname__, name)
         for cls in type(layer).__mro__
@@ -49,13 +48,13 @@ def record(layer: nn.Module, method: Method, *arguments: Any, **options: Any) ->
 
 
 def call_method(layer: nn.Module, owner: str, name: str, *arguments: Any, **options: Any) -> Tensor:
-    """What `record` leaves in the graph. Pickled graphs hold this function's name."""
+    """The function that a node from `record` calls. Pickled graphs hold its name."""
     cls = next(cls for cls in type(layer).__mro__ if cls.__qualname__ == owner)
     return getattr(cls, name)(layer, *arguments, **options)
 
 
 def _is_usual(layer: "Binding", x: Tensor, size: int, key: Tensor) -> bool:
-    """The usual case in one test, since the full checks cost as much as a small product."""
+    """A quick test for valid plain tensors. The full checks take as long as a small product."""
     if type(x) is not Tensor or type(key) is not Tensor or layer._forward_pre_hooks:
         return False
     try:
@@ -126,8 +125,20 @@ GUARDS = {"bind": _guard_bind, "unbind_a": _guard_unbind_a, "unbind_b": _guard_u
 
 
 def guard(cls: "type[Binding]") -> None:
-    """Wraps the products that a new class writes itself, or takes from a mixin that is no layer."""
+    """Wraps the products that a new class defines, or takes from a mixin that is not a layer."""
     for name, wrap in GUARDS.items():
         writer = next(base for base in cls.__mro__ if name in vars(base))
         if writer is cls or not hasattr(writer, "bundle"):
             setattr(cls, name, wrap(vars(writer)[name]))
+
+
+def with_open_axes(result: Tensor, *operands: Tensor) -> Tensor:
+    """Tells the ONNX exporter that the leading axes of ``result`` vary with those of the operands.
+
+    The tracing exporter treats all axes after an ``unflatten`` as constants. A model that then
+    reads ``result.shape[0]`` would get the example's batch size for every input.
+    """
+    if not _tracing.is_tracing_for_onnx():
+        return result
+    like = torch.broadcast_tensors(*(x.narrow(-1, 0, 1) for x in operands))[0]
+    return result.reshape(*like.shape[: result.ndim - 1], int(result.shape[-1]))

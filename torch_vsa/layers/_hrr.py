@@ -1,19 +1,24 @@
 """Circular convolution, and its extension towards the tensor product.
 
 With `bound_dim = d * dim`, every d-th entry of c is the convolution of a with every d-th entry of
-b, so d transforms of length `dim` do the work. We call those parts phases.
+b, so d transforms of length `dim` do the work. As in a polyphase filter, those parts are called
+phases.
 """
+
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from .._utils import _dtypes
+from .._utils._linalg import ridge_solve
 from ..kernels._keys import inverse_length, unit_length
-from ._measurement._base import Measurement
-from ._measurement._hrr import FourierMeasurement
+from ._binding import Powers
+from ._measurement import Features, Measurement, whitening_gains
 from ._moments import Moments, ScoreMoments
-from ._shared._fourier import signal, spectrum
-from ._shared._powers import Powers
 from ._structured import Scale, StructuredBind, nearest_multiples
+
+_HAS_OLDER_MKL = torch.__version__ < "2.9"  # Its FFT refuses expanded tensors.
 
 
 class HRRBind(StructuredBind):
@@ -27,7 +32,7 @@ class HRRBind(StructuredBind):
             paper's tensor-HRR, where `a[i] * b[j]` adds to `c[(i * d + j) % (d * dim)]`.
         scale: `"unbiased"` unbinds to the value on average. `"mmse"` shrinks the result to the
             least mean squared error, which turns an error e into e / (1 + e).
-        pairs: The number of pairs in a bundle for which `"mmse"` is best. It sets no limit.
+        pairs: The bundle size that `"mmse"` is tuned for. Bundles may have any size.
 
     Shape:
         - Input: a and b, each `(..., dim)`. Leading axes broadcast.
@@ -88,8 +93,8 @@ class HRRBind(StructuredBind):
             return super()._dual(key, noise)
         frequencies = spectrum(key, self.dim)
         if noise == 0:
-            # A frequency that the key lacks, such as the mean after a layer norm, comes out as
-            # rounding error, whose inverse would drown the rest.
+            # A frequency that the key lacks, such as the mean after a layer norm, is computed as a
+            # tiny rounding error. Its inverse would be huge, so it is treated as zero.
             sizes = frequencies.detach().abs()
             rounding = self.dim**0.5 * torch.finfo(key.dtype).eps * sizes.amax(-1, keepdim=True)
             frequencies = torch.where(sizes < rounding, 0, frequencies)
@@ -126,7 +131,7 @@ class HRRBind(StructuredBind):
 
 
 class _FourierPowers(Powers):
-    """Each frequency turns, except for 0 and ``dim / 2``, which must stay real."""
+    """An angle is the phase of one frequency. Frequencies 0 and ``dim / 2`` must stay real."""
 
     def __init__(self, dim: int, factor: float) -> None:
         self.dim, self.factor, self.count = dim, factor, (dim - 1) // 2
@@ -138,3 +143,54 @@ class _FourierPowers(Powers):
     def phasors(self, c: Tensor) -> tuple[Tensor, Tensor]:
         turning = spectrum(c, self.dim)[..., 1 : self.count + 1] * self.factor
         return turning.real, turning.imag
+
+
+class FourierMeasurement(Measurement[HRRBind]):
+    """Each frequency of the bundle depends only on the same frequency of the values."""
+
+    def whitened(self, c: Tensor) -> tuple[Self, Tensor]:
+        dim = self.layer.dim
+        if self.layer.bound_dim != dim:
+            return self, c
+        spectra = spectrum(self.keys, dim)
+        gains = whitening_gains(spectra.abs().square().sum(-2))
+        keys = signal(spectra * gains.unsqueeze(-2), dim)
+        return self.with_keys(keys), signal(spectrum(c, dim) * gains, dim)
+
+    def _solve(self, c: Tensor, noise: float) -> Tensor:
+        dim = self.layer.dim
+
+        def by_phase(bound: Tensor) -> Tensor:
+            return spectrum(bound.unflatten(-1, (dim, -1)).mT, dim).mT
+
+        flat_spectrum = (torch.arange(dim, device=c.device) == 0).to(c) * dim**0.5
+        matrices = by_phase(self.each(flat_spectrum)).movedim(-3, -1)
+        return signal(ridge_solve(matrices, by_phase(c).unsqueeze(-1), noise).squeeze(-1).mT, dim)
+
+    def _energy_features(self) -> tuple[Tensor, Features]:
+        dim = self.layer.dim
+        index = torch.arange(dim, device=self.keys.device)
+        gains = spectrum(self.echo(index == 0), dim).real * dim**0.5
+        # The real FFT omits the negative frequencies, so all but 0 and dim / 2 count twice.
+        gains = gains * torch.where(2 * index[: dim // 2 + 1] % dim == 0, 1, 2)
+        return gains, lambda words: spectrum(words, dim).abs().square()
+
+
+def spectrum(x: Tensor, size: int) -> Tensor:
+    """The unitary real FFT of the last axis, zero-padded to ``size``. The batch may be empty."""
+    x = x.to(_dtypes.at_least_single(x.dtype))
+    if x.shape[-1] < size:
+        x = torch.nn.functional.pad(x, (0, size - int(x.shape[-1])))
+    if x.numel() == 0:
+        half = x[..., : size // 2 + 1]
+        return torch.complex(half, half)
+    return torch.fft.rfft(x.contiguous(), norm="ortho")  # Older MKL refuses an expanded tensor.
+
+
+def signal(frequencies: Tensor, size: int) -> Tensor:
+    """The inverse of `spectrum`."""
+    if frequencies.numel() == 0:
+        return frequencies.real[..., :1].expand(*frequencies.shape[:-1], size).clone()
+    x = torch.fft.irfft(frequencies, n=size, norm="ortho")
+    # The gradient of a sum is an expanded tensor too. Multiplying by 1 makes a dense copy of it.
+    return x * 1 if _HAS_OLDER_MKL and x.requires_grad else x

@@ -1,52 +1,97 @@
-"""What a subclass keeps of a family's formulas, if it overrides one of the three products.
+"""Decides what a subclass inherits from a family if it overrides one of the three products.
 
-The same product must give the same vectors, and a changed product must never use the formulas. A
-subclass may only log and call ``super()``, or change the product while a flag is set, so its code
-does not tell. Its results do.
+Such a subclass never inherits the family's fast paths, so that every pair goes through its own
+code. Whether it inherits the family's formulas is decided by the first rule that applies:
+
+1. It declares the answer in `inherits_formulas`.
+2. If its own products call `unitary` or `dual`, it inherits the one that they call.
+3. It inherits all formulas while its products give the family's results on a few fixed vectors.
+
+The last rule compares results, and not code, because stored vectors depend on it: a subclass that
+only logs its calls must keep getting the same keys from the encoders as its family does.
 """
 
 import functools
+import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._utils import _dtypes, _tracing
-from .._utils._isolation import drawing_from, scratch_copy
+from .._utils._isolation import copy_with, drawing_from, scratch_copy
 from ._guards import GUARDS
 
 if TYPE_CHECKING:
     from ._binding import Binding
 
-# These only save time. Without them, every pair goes through the subclass's own code.
-_FASTER = (
-    *("_bundle", "_masked_bundle", "_aggregate", "_streams", "_scratch_size"),
-    *("_adjoint", "_tensors"),
+FAST_PATHS = (
+    *("_bundle", "_masked_bundle", "_aggregate", "_adjoint", "_tensors"),
+    *("_streams", "_scratch_size"),
 )
-_FORMULAS = (
+FORMULAS = (
     *("_unitary", "_dual", "_powers", "_measurement", "_moments", "_score_moments"),
     *("_takes_any_dtype", "_must_recover"),
 )
+_CALLABLE_FROM_PRODUCTS = "_unitary", "_dual"
 
-_PROBE_SCALES = (2.0**-10, 1.0, 2.0**10)  # A clamp or a threshold shows at one end only.
-_verdicts: "weakref.WeakKeyDictionary[Any, dict[type, bool]]" = weakref.WeakKeyDictionary()
+# A clamp changes only large results, and a threshold only small ones.
+_TRIAL_SCALES = (2.0**-10, 1.0, 2.0**10)
+
+
+@dataclass
+class _Findings:
+    """What the last comparison of a layer with its family found."""
+
+    agrees: bool | None = None
+    called: set[str] = field(default_factory=set)  # The formulas that the layer's products call.
+
+
+class _Comparisons(threading.local):
+    """The findings of the layers that this thread is comparing right now, by their ids."""
+
+    def __init__(self) -> None:
+        self.running: dict[int, _Findings] = {}
+
+
+_findings: "weakref.WeakKeyDictionary[Any, dict[type, _Findings]]" = weakref.WeakKeyDictionary()
+_comparisons = _Comparisons()
+
+
+def expire_declaration(cls: "type[Binding]") -> None:
+    """A parent's `inherits_formulas` says nothing about products that are overridden after it."""
+    if cls.inherits_formulas is not None:
+        names = {"inherits_formulas", *GUARDS}
+        nearest = next(each for each in cls.__mro__ if names & vars(each).keys())
+        cls.inherits_formulas = vars(nearest).get("inherits_formulas")
 
 
 def withhold_formulas(cls: "type[Binding]", base: "type[Binding]") -> None:
-    """Gives ``cls`` the general methods of ``base`` wherever a family's might be wrong for it."""
-    for name in (*_FASTER, *_FORMULAS):
-        writer = next(each for each in cls.__mro__ if _writes(each, name))
-        heirs = (each for each in reversed(cls.__mro__) if issubclass(each, writer))
-        family = next((each for each in heirs if _has_products(each)), cls)
-        if writer is not base and any(getattr(cls, x) is not getattr(family, x) for x in GUARDS):
-            formula, general = vars(writer)[name], vars(base)[name]
-            setattr(cls, name, _chosen(formula, general, family if name in _FORMULAS else None))
+    """Makes ``cls`` use the general methods of ``base`` wherever a family's might be wrong."""
+    for name in (*FAST_PATHS, *FORMULAS):
+        owner = next(each for each in cls.__mro__ if _defines(each, name))
+        heirs = (each for each in reversed(cls.__mro__) if issubclass(each, owner))
+        family: Any = next((each for each in heirs if _has_products(each)), cls)
+        if owner is not base and any(getattr(cls, x) is not getattr(family, x) for x in GUARDS):
+            setattr(cls, name, _stand_in(name, vars(owner)[name], vars(base)[name], family))
 
 
-def _writes(cls: type, name: str) -> bool:
+def in_training_mode(layer: "Binding") -> "Binding":
+    """The layer, or a shallow copy in training mode if its mode could decide what it inherits."""
+    is_compared = layer.inherits_formulas is None and hasattr(layer._unitary, "is_stand_in")
+    if not is_compared or all(module.training for module in layer.modules()):
+        return layer
+    copy = copy_with(layer, lambda x: x)
+    for module in set(copy.modules()) - set(layer.modules()):  # Lazy modules are not copied.
+        module.training = True
+    return copy
+
+
+def _defines(cls: type, name: str) -> bool:
     return name in vars(cls) and not hasattr(vars(cls)[name], "is_stand_in")
 
 
@@ -55,52 +100,76 @@ def _has_products(cls: type) -> bool:
     return all(each and not hasattr(each, "__isabstractmethod__") for each in products)
 
 
-def _chosen(formula: Callable[..., Any], general: Callable[..., Any], family: Any) -> Any:
+def _stand_in(
+    name: str, formula: Callable[..., Any], general: Callable[..., Any], family: "type[Binding]"
+) -> Any:
     @functools.wraps(general)
     def method(layer: "Binding", *arguments: Any, **options: Any) -> Any:
-        holds = family and _multiplies_like(layer, family)
-        return (formula if holds else general)(layer, *arguments, **options)
+        if name in FORMULAS and _inherits(layer, family, name):
+            return formula(layer, *arguments, **options)
+        if name in (*_CALLABLE_FROM_PRODUCTS, "_powers"):  # These have no general form.
+            raise NotImplementedError(
+                f"{type(layer).__name__} changes its parent's products, so it does not inherit the "
+                "formulas for unitary keys, their duals and their powers. If it only adds dropout "
+                "or noise while training, set inherits_formulas = True in the class. "
+                "Otherwise, decode.least_squares unbinds with any bilinear layer."
+            )
+        return general(layer, *arguments, **options)
 
     method.is_stand_in = True  # type: ignore[attr-defined]
     return method
 
 
-def _multiplies_like(layer: "Binding", family: "type[Binding]") -> bool:
-    """Asks anew each time, except of a tracer or a transform, which get the last answer."""
-    known = _verdicts.setdefault(layer, {})
+@_tracing.constant_when_compiled
+def _inherits(layer: "Binding", family: "type[Binding]", name: str) -> bool:
+    if layer.inherits_formulas is not None:
+        return bool(layer.inherits_formulas)
+    if found := _comparisons.running.get(id(layer)):  # One of its own products is asking.
+        found.called.update({name}.intersection(_CALLABLE_FROM_PRODUCTS))
+        return name in found.called
+    found = _findings.setdefault(layer, {}).setdefault(family, _Findings())
+    if name in found.called:
+        return True
+    # A flag may change the products at any time, so each call compares them again. A traced or
+    # transformed call cannot, and uses the last result.
     if not _tracing.is_recorded_or_transformed():
-        known[family] = _agree(layer, family)
-    elif family not in known:
-        with ThreadPoolExecutor(1) as unwatched:  # Tracers and transforms belong to one thread.
-            known[family] = unwatched.submit(_agree, layer, family).result()
-    return known[family]
+        _compare(layer, family, found)
+    elif found.agrees is None:
+        with ThreadPoolExecutor(1) as untraced:  # Tracers and transforms affect only one thread.
+            untraced.submit(_compare, layer, family, found).result()
+    return bool(found.agrees) or name in found.called
 
 
-# What torch.compiler.assume_constant_result does, without its import of the whole compiler.
-_multiplies_like._dynamo_marked_constant = True  # type: ignore[attr-defined]
+def _compare(layer: "Binding", family: "type[Binding]", found: _Findings) -> None:
+    # The subclass may count its calls, update a buffer or draw random numbers, so a copy runs.
+    copy, before = scratch_copy(layer), _comparisons.running
+    _comparisons.running = before | {id(layer): found, id(copy): found}
+    try:
+        with torch.no_grad(), drawing_from(torch.Generator().manual_seed(1)):
+            found.agrees = _products_agree(copy, family)
+    finally:
+        _comparisons.running = before
 
 
-@torch.no_grad()
-def _agree(layer: "Binding", family: "type[Binding]") -> bool:
+def _products_agree(layer: "Binding", family: "type[Binding]") -> bool:
     device, dtype = layer._placement("cpu")
-    if device.type == "meta":  # No values, so nothing can come out wrong.
+    if device.type == "meta":  # There are no values, so no result can be wrong.
         return True
     if not _dtypes.held_by(layer):
         dtype = torch.float32
     generator = torch.Generator().manual_seed(0)
 
-    def probe(width: int) -> Tensor:
-        rows = [torch.randn(width, generator=generator, device="cpu") * x for x in _PROBE_SCALES]
+    def vectors(width: int) -> Tensor:
+        rows = [torch.randn(width, generator=generator, device="cpu") * x for x in _TRIAL_SCALES]
         return _dtypes.moved(torch.stack(rows), device, dtype)
 
-    widths = layer.dim, layer.bound_dim, layer.bound_dim
-    # The subclass may count its calls, update a buffer or draw, as dropout does.
-    layer = scratch_copy(layer)
-    with drawing_from(torch.Generator().manual_seed(1)), _dtypes.without_autocast(device):
-        for name, width in zip(GUARDS, widths, strict=True):
-            x, key = probe(width), probe(layer.dim)
-            expected = getattr(family, name)(layer, x, key).nan_to_num(0, 0, 0)
-            miss = (getattr(layer, name)(x, key).nan_to_num(0, 0, 0) - expected).abs().amax(-1)
-            if (miss > 16 * torch.finfo(dtype).eps * expected.abs().amax(-1)).any():
-                return False
-    return True
+    def agrees(name: str, width: int) -> bool:
+        x, key = vectors(width), vectors(layer.dim)
+        expected = getattr(family, name)(layer, x, key).nan_to_num(0, 0, 0)
+        miss = (getattr(layer, name)(x, key).nan_to_num(0, 0, 0) - expected).abs().amax(-1)
+        return not (miss > 16 * torch.finfo(dtype).eps * expected.abs().amax(-1)).any()
+
+    with _dtypes.without_autocast(device):
+        # All three run even if the first differs, since each may call a formula.
+        results = list(map(agrees, GUARDS, (layer.dim, layer.bound_dim, layer.bound_dim)))
+    return all(results)

@@ -21,7 +21,7 @@ class LearnableQuadraticBind(StoredBind):
     Args:
         dim: The size of a and b.
         bound_dim: The size of c. By default `dim`.
-        block: If given, each run of that many coordinates has tensors of its own, which makes a
+        block: If given, each block of that many coordinates has tensors of its own, which makes a
             large `dim` affordable. `bound_dim` must then be a multiple of `dim`.
         tied: Whether P, Q and R are one parameter.
         generator: Takes the place of torch's global one.
@@ -42,7 +42,7 @@ class LearnableQuadraticBind(StoredBind):
         torch.Size([128, 8, 8, 8])
     """
 
-    _start: tuple[Binding, ...] = ()  # What `from_binding` could not copy on the meta device.
+    _start: tuple[Binding, ...] = ()  # The source of a `from_binding` on the meta device.
 
     def __init__(
         self,
@@ -70,7 +70,8 @@ class LearnableQuadraticBind(StoredBind):
         empty = functools.partial(torch.empty, shape, device=device, dtype=dtype)
         self._store({name: nn.Parameter(empty()) for name in ("P" if self.tied else "PQR")})
         if self.block and self.dim % self.block:
-            # Padding gives several dims one parameter shape. This one tells them apart on loading.
+            # With padding, different dims have the same parameter shape. The shape of this empty
+            # buffer makes loading a state dict of another dim fail.
             last_block = torch.empty(self.dim % self.block, 0, device=device, dtype=torch.uint8)
             self.register_buffer("last_block", last_block)
         self.reset_parameters(generator)
@@ -94,7 +95,7 @@ class LearnableQuadraticBind(StoredBind):
         Args:
             generator: Takes the place of torch's global one.
         """
-        # Pruning and parametrizations keep the parameters under other names, beside their own.
+        # Pruning and parametrizations rename P, Q and R, and may add parameters of other shapes.
         shape = self._parameter_shape()
         first, *others = (tensor for tensor in self.parameters() if tensor.shape == shape)
         draw(first, generator)
@@ -125,7 +126,7 @@ class LearnableQuadraticBind(StoredBind):
 
         Args:
             layer: A bilinear binding.
-            block: A block size that holds all of `layer`'s products.
+            block: The block size of the copy. `layer` must not mix coordinates of different blocks.
             tied: Whether P, Q and R are one parameter.
             device: Where the tensors are held.
             dtype: Their floating-point type.
@@ -168,10 +169,13 @@ class LearnableQuadraticBind(StoredBind):
         held = layer._held_tensor()
         like = self.P if held is None else held
 
-        def combs(size: int) -> torch.Tensor:
+        def repeated_units(size: int) -> torch.Tensor:
             return like.new_ones(size).diag()[:, None].expand(size, groups, size)
 
-        units, bound_units = self._join(combs(block)), self._join_bound(combs(outputs))
+        units, bound_units = (
+            self._join(repeated_units(block)),
+            self._join_bound(repeated_units(outputs)),
+        )
         P = self._split_bound(layer.bind(units[:, None], units)).permute(2, 0, 1, 3)
         Q = self._split(layer.unbind_a(bound_units, units[:, None])).permute(2, 3, 0, 1)
         R = self._split(layer.unbind_b(bound_units, units[:, None])).permute(2, 0, 3, 1)

@@ -9,15 +9,15 @@ from .._utils._chunks import rows_per_chunk
 
 
 class Moments(NamedTuple):
-    """One side of a binding, as the sums below, divided by `dim`.
+    """The sums that give the error of recovering one side of a pair, each divided by `dim`.
 
-    There, `M[i,j,m,n] = sum_k P[i,j,k] Q[m,n,k]` and `T[i,m] = sum_j M[i,j,m,j]`.
+    Below, `M[i,j,m,n] = sum_k P[i,j,k] Q[m,n,k]` and `T[i,m] = sum_j M[i,j,m,j]`.
     """
 
     signal: float  # tr T
     gain: float  # |T|^2
     cross: float  # |M|^2: the noise that each pair adds
-    swap: float  # sum M[i,j,m,n] M[i,n,m,j]: what using the same key twice adds or cancels
+    swap: float  # sum M[i,j,m,n] M[i,n,m,j]: the effect of binding and unbinding with one key
 
     def error(self, pairs: int) -> float:
         return 1 - 2 * self.signal + self.gain + pairs * self.cross + self.swap
@@ -39,12 +39,12 @@ class ScoreMoments(NamedTuple):
 
     @classmethod
     def tied(cls, side: Moments) -> "ScoreMoments":
-        """Where P = Q and both sides are alike."""
+        """The moments of a layer with P = Q, whose two sides have the same moments."""
         return cls(side, side, 2 * side.gain + side.cross)
 
 
 def moment_sums(P: Tensor, Q: Tensor) -> Tensor:
-    """The four sums for recovering the first index, not yet divided. Leading axes add up."""
+    """The four sums of `Moments` for recovering a, summed over any leading axes and not divided."""
     *_, dim, _, bound_dim = P.shape
     P, Q = P.reshape(-1, dim, dim, bound_dim), Q.reshape(-1, dim, dim, bound_dim)
     mean_map = P.flatten(2) @ Q.flatten(2).mT

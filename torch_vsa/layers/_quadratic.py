@@ -1,17 +1,20 @@
 """Bindings that hold their tensors: ``c[k] = sum_ij P[i, j, k] a[i] b[j]``."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._utils import _checks, _dtypes
+from .._utils._linalg import einsum
 from .._utils._placeholders import FillsPlaceholders
-from ._binding import Binding, Device, Tensors, bundle_in_runs
-from ._measurement._base import Measurement
-from ._measurement._stored import StoredMeasurement
+from .._utils._sums import bundle_in_runs
+from ._binding import Binding, Device, Tensors
+from ._measurement import BlockMeasurement, Measurement, whitening_gains
 from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
-from ._shared._onnx import einsum
+
+# Whitening needs an eigendecomposition for each block of c, which is too slow for longer blocks.
+_MAX_WHITENED = 2048
 
 
 class StoredBind(Binding, FillsPlaceholders):
@@ -27,7 +30,7 @@ class StoredBind(Binding, FillsPlaceholders):
     R: Tensor
     block: int | None = None
 
-    # Those of Q and R that are only other names for P. Storing the tensor once keeps it shared
+    # Which of Q and R are aliases of P. Storing the tensor only once keeps it shared
     # through .to(), loading, copying and pruning.
     _shared: tuple[str, ...] = ()
 
@@ -83,7 +86,7 @@ class StoredBind(Binding, FillsPlaceholders):
             )
         else:
             outer = einsum("...gk,gijk->...gij", self._split_bound(c), tensor)
-        # In these orders the gradient of outer comes out contiguous.
+        # With the operands in this order, the gradient of outer is contiguous.
         if side == "a":
             return self._join(einsum("...gij,...gj->...gi", outer, key))
         return self._join(einsum("...gi,...gij->...gj", key, outer))
@@ -130,7 +133,7 @@ class StoredBind(Binding, FillsPlaceholders):
         return self._grouped(self.P), self._grouped(self.Q), self._grouped(self.R)
 
     def _follows_tensors(self) -> bool:
-        """Whether P, Q and R tell all that the layer computes: no subclass rewrites a product."""
+        """Whether P, Q and R fully describe the layer, because no product has been overridden."""
         methods = ("bind", "unbind_a", "unbind_b", "bundle")
         return not any(_checks.is_overridden(self, name, StoredBind) for name in methods)
 
@@ -165,6 +168,39 @@ class StoredBind(Binding, FillsPlaceholders):
         return self.dim * (self.block or self.dim)
 
 
+class StoredMeasurement(BlockMeasurement[StoredBind]):
+    """The measurement of a layer with stored tensors. A dense layer is a single block."""
+
+    def whitened(self, c: Tensor) -> tuple[Self, Tensor]:
+        """Whitens P instead of the keys, since training may scale the directions of c unevenly."""
+        P = self._tensor()
+        if P.shape[-1] > _MAX_WHITENED:
+            return self, c
+        rows = P.flatten(1, 2)
+        energies, axes = torch.linalg.eigh(rows.mT @ rows)
+        gains = whitening_gains(energies.flatten()).view_as(energies)
+        mixing = axes * gains.unsqueeze(1) @ axes.mT
+        c = self.layer._join_bound(
+            torch.einsum("...gk,gkl->...gl", self._bound_in_blocks(c), mixing)
+        )
+        return type(self)(self.layer._with_tensor(rows @ mixing), self.keys, self.side), c
+
+    @property
+    def _block(self) -> int:
+        return self.layer.block or self.layer.dim
+
+    def _bound_in_blocks(self, c: Tensor) -> Tensor:
+        return self.layer._split_bound(c)
+
+    def _matrices(self) -> Tensor:
+        equation = "gijk,...gj->...gki" if self.side == "a" else "gijk,...gi->...gkj"
+        return torch.einsum(equation, self._tensor(), self._in_blocks(self.keys))
+
+    def _tensor(self) -> Tensor:
+        self.layer._refresh()
+        return self.layer._grouped(self.layer.P).to(self.keys.dtype)
+
+
 def floating(dtype: torch.dtype | None) -> torch.dtype:
     dtype = dtype or torch.get_default_dtype()
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
@@ -173,7 +209,7 @@ def floating(dtype: torch.dtype | None) -> torch.dtype:
 
 
 def draw(tensor: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Fills a stored tensor with the variance that makes P = Q = R unbiased."""
+    """Fills a tensor with Gaussian numbers, at the variance that makes P = Q = R unbiased."""
     _checks.generator(generator)
     if tensor.is_meta:
         return tensor
@@ -271,7 +307,7 @@ class RandomQuadraticBind(StoredBind):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draws P if it has left the meta device and was not loaded. Otherwise P stays fixed."""
+        """Draws P if `to_empty` has left it without values. Otherwise P stays as it is."""
         if not self.P.is_meta and self.P.isnan().all():
             draw(self.P, None)
 

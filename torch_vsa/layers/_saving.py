@@ -113,7 +113,7 @@ def load(path: PathLike, *, device: Device = "cpu") -> Binding:
 def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Binding:
     if name == "QuadraticBind":
         return QuadraticBind(**state)
-    # Nothing is drawn or allocated on the word of the options alone.
+    # On the meta device, the options of a damaged file cannot cause a huge allocation.
     with torch.device("meta"):
         layer = _CLASSES[name](**options)
     layer.load_state_dict(state, assign=True)

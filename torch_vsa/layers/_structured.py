@@ -1,4 +1,4 @@
-"""What the parameter-free layers with P = Q = R share."""
+"""The base class of the layers that have no parameters and P = Q = R."""
 
 from typing import Any, Literal
 
@@ -20,7 +20,10 @@ class StructuredBind(Binding):
         self.pairs = _checks.count("pairs", pairs)
 
     def _shrink(self, cross: float, swap: float) -> tuple[float, Moments]:
-        """The factor on P, Q and R of an unbiased binding with this noise, and the new moments."""
+        """The factor by which `scale` multiplies P, Q and R, and the moments after that.
+
+        The arguments are the `Moments` of those names for the unbiased layer.
+        """
         unbiased = Moments(1.0, 1.0, cross, swap)
         factor = 1 / (1 + unbiased.error(self.pairs)) if self.scale == "mmse" else 1.0
         return factor**0.5, unbiased.scaled(factor)

@@ -9,7 +9,7 @@ from ._moments import Moments
 
 
 class SumBind(Binding):
-    """`c = a + b`: exact for one pair, but it forgets who went with whom.
+    """`c = a + b`: exact for one pair, but a bundle loses which a belongs to which b.
 
     The error for L pairs is 2 (L - 1). It is not bilinear, so decoders and encoders refuse it.
 

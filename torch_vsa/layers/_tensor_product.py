@@ -3,15 +3,15 @@
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._utils import _checks
+from .._utils._linalg import einsum
+from .._utils._sums import bundle_in_runs
 from ..kernels._keys import inverse_length, unit_length
-from ._binding import bundle_in_runs
-from ._measurement._base import Measurement
-from ._measurement._matrix import OuterMeasurement
+from ._measurement import Features, MatrixMeasurement, Measurement
 from ._moments import Moments
-from ._shared._onnx import einsum
 from ._structured import Scale, StructuredBind
 
 
@@ -24,7 +24,7 @@ class TensorProductBind(StructuredBind):
         dim: The size of a and b.
         scale: `"unbiased"` unbinds to the value on average. `"mmse"` shrinks the result to the
             least mean squared error, which turns an error e into e / (1 + e).
-        pairs: The number of pairs in a bundle for which `"mmse"` is best. It sets no limit.
+        pairs: The bundle size that `"mmse"` is tuned for. Bundles may have any size.
 
     Shape:
         - Input: a and b, each `(..., dim)`. Leading axes broadcast.
@@ -71,3 +71,12 @@ class TensorProductBind(StructuredBind):
 
     def _options(self) -> dict[str, Any]:
         return {"dim": self.dim, "scale": self.scale, "pairs": self.pairs}
+
+
+class OuterMeasurement(MatrixMeasurement):
+    @property
+    def _energy_width(self) -> int:
+        return self.layer.dim
+
+    def _energy_features(self) -> tuple[Tensor, Features]:
+        return self.echo(self.keys.new_ones(self.layer.dim)), torch.square

@@ -2,16 +2,15 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ._binding import bundle_in_runs
-from ._measurement._base import Measurement
-from ._measurement._matrix import VTBMeasurement
+from .._utils._linalg import einsum
+from .._utils._sums import bundle_in_runs
+from ._measurement import Features, MatrixMeasurement, Measurement, whitening_gains
 from ._moments import Moments
-from ._shared._onnx import einsum
 from ._structured import Scale, StructuredBind
 
 
@@ -24,7 +23,7 @@ class VTBBind(StructuredBind):
         dim: The size of a and b, a square number.
         scale: `"unbiased"` unbinds to the value on average. `"mmse"` shrinks the result to the
             least mean squared error, which turns an error e into e / (1 + e).
-        pairs: The number of pairs in a bundle for which `"mmse"` is best. It sets no limit.
+        pairs: The bundle size that `"mmse"` is tuned for. Bundles may have any size.
 
     Shape:
         - Input: a and b, each `(..., dim)`. Leading axes broadcast.
@@ -67,13 +66,14 @@ class VTBBind(StructuredBind):
 
     def _dual(self, key: Tensor, noise: float) -> Tensor:
         matrix = self._matrix(key * self._factor)
-        spoiled = 0 * matrix.detach().sum((-2, -1), keepdim=True)  # The SVD refuses NaN.
+        # The SVD refuses NaN, so it is removed here and added back to the result.
+        nan_or_zero = 0 * matrix.detach().sum((-2, -1), keepdim=True)
         matrix = matrix.nan_to_num(0, 0, 0)
         if noise > 0:
             ridge = noise**0.5 * torch.eye(self._rows, dtype=key.dtype, device=key.device)
             matrix = torch.cat([matrix, ridge.expand_as(matrix)], -1)
         inverse = torch.linalg.pinv(matrix, rtol=4 * torch.finfo(key.dtype).eps)
-        return (inverse.mT.narrow(-1, 0, self._rows) / self._factor + spoiled).flatten(-2)
+        return (inverse.mT.narrow(-1, 0, self._rows) / self._factor + nan_or_zero).flatten(-2)
 
     def _moments(self) -> tuple[Moments, Moments]:
         return self._side, self._side
@@ -92,8 +92,9 @@ def _nearest_orthogonal(matrix: Tensor) -> Tensor:
     """The polar factor ``U @ Vh``.
 
     The SVD's own gradient is infinite where singular values repeat, as in a key that is already
-    unitary. So the SVD is held constant, and Newton steps that leave the value as it is carry the
-    derivatives, one order each. They seek the rotation that makes ``Uh @ matrix @ V`` symmetric.
+    unitary. So the SVD is detached, and the derivatives come from Newton steps towards the rotation
+    that makes ``Uh @ matrix @ V`` symmetric. The steps do not change the value, and each one makes
+    one more order of derivatives correct.
     """
     U, values, Vh = torch.linalg.svd(matrix.detach().nan_to_num(0, 0, 0))
     core = torch.diag_embed(values) + U.mT @ (matrix - matrix.detach()) @ Vh.mT
@@ -105,3 +106,20 @@ def _nearest_orthogonal(matrix: Tensor) -> Tensor:
         turn = angle + angle @ angle / 2
         U, core = U + U @ turn, core + turn.mT @ core
     return U @ Vh
+
+
+class VTBMeasurement(MatrixMeasurement):
+    def whitened(self, c: Tensor) -> tuple[Self, Tensor]:
+        keys, bound = self._in_rows(self.keys), self._in_rows(c)
+        energies, axes = torch.linalg.eigh((keys @ keys.mT).sum(-3))
+        mixing = axes * whitening_gains(energies).unsqueeze(-2) @ axes.mT
+        bound = bound @ mixing if self.side == "a" else mixing @ bound
+        return self.with_keys((mixing.unsqueeze(-3) @ keys).flatten(-2)), bound.flatten(-2)
+
+    def _energy_features(self) -> tuple[Tensor, Features]:
+        def column_products(words: Tensor) -> Tensor:
+            matrices = self._in_rows(words)
+            return (matrices.mT @ matrices).flatten(1)
+
+        identity = torch.eye(math.isqrt(self.layer.dim), device=self.keys.device)
+        return self.echo(identity.flatten()), column_products

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...kernels._posterior import Posterior, posterior
-from ...layers._measurement._base import Measurement
+from ...layers._measurement import Measurement
 from . import _tuning
 from ._dictionary import EMPTY, Dictionary
 

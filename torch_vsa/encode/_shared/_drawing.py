@@ -62,7 +62,7 @@ def as_keys(layer: Binding, keys: Tensor) -> Tensor:
 
 
 def _unitary(layer: Binding, keys: Tensor) -> Tensor:
-    held = _dtypes.held_by(layer)
+    layer, held = layer._in_training_mode(), _dtypes.held_by(layer)
     if held and not held[0].is_meta:
         keys = keys.to(*layer._placement())
     try:  # All at once, the temporaries would be several times as large as the keys.

@@ -1,1 +1,1 @@
-"""Binding along the edges of a graph: the arguments, and the sum for any layer."""
+"""The general implementation of `Binding.aggregate`, which any layer can use."""

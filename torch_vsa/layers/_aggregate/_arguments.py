@@ -71,15 +71,15 @@ def checked(
 
 
 def _count_targets(nodes: int, sources: int | None, targets: int | None) -> int:
-    """From the ``sparse_size`` of PyTorch Geometric's `EdgeIndex`, if it has one."""
+    """The number of targets, from the ``sparse_size`` of PyTorch Geometric's `EdgeIndex`."""
     if targets is None:
         return nodes
-    # Sorting one makes it infer a size from its largest index, which misses nodes without edges.
+    # A sorted EdgeIndex infers its size from its largest index, which misses nodes without edges.
     return targets if sources == nodes else max(nodes, targets)
 
 
 def _is_traced_size(size: Any) -> bool:
-    """Making an int of it would fix it in the graph."""
+    """Whether a tracer made this size. Converting it to an int would make it a constant."""
     if _tracing.is_compiling():
         return isinstance(size, (int, torch.SymInt)) and size >= 0
     return _tracing.is_jit_tracing() and isinstance(size, Tensor)

@@ -1,4 +1,8 @@
-"""``aggregate`` for any layer and device: a chunk of edges at a time, bound anew for gradients."""
+"""``aggregate`` for any layer and device, one chunk of edges at a time.
+
+A message is the bound vector of one edge. To save memory, the backward pass computes the messages
+again instead of storing them.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +22,8 @@ from ._repeating import Sample, global_draws, repeatable
 if TYPE_CHECKING:
     from .._binding import Binding
 
-_SAMPLED_EDGES = 64  # Enough to show noise in a bind, and few beside a chunk.
+# This many edges are enough to show whether a user's bind is random, and cost little to bind again.
+_SAMPLED_EDGES = 64
 
 
 def aggregate(
@@ -31,7 +36,7 @@ def aggregate(
 
 
 def _needs_plain_operations(a: Tensor, b: Tensor) -> bool:
-    """Whether the indices cannot be read, or something must see each step of the gradient."""
+    """Whether a tracer, a transform or a tensor subclass rules out our chunked backward pass."""
     if _tracing.is_transformed_or_forward_mode():
         return True
     if _tracing.is_compiling():
@@ -69,13 +74,13 @@ def _in_chunks(
     layer: "Binding", a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges, growth: int
 ) -> Tensor:
     check_range(edges.indices(), (a.shape[-2], b.shape[-2], edges.size))
-    if getattr(parametrize, "_cache_enabled", 0):  # The cache would keep a tensor without a graph.
+    if getattr(parametrize, "_cache_enabled", 0):  # It would cache a tensor without gradients.
         return _at_once(layer, a, b, weights, edges)
     operands, learns = [a, b] if weights is None else [a, b, weights], torch.is_grad_enabled()
     is_plain = _is_ours(layer) and not (layer._modules or layer._forward_pre_hooks)
     probed = copy_with(layer, Tensor.detach) if learns and is_plain else layer
     like = _messages(probed, *(x.detach().narrow(-2, 0, 0) for x in operands))
-    if is_plain and like.requires_grad:  # It learns a tensor that is neither parameter nor buffer.
+    if is_plain and like.requires_grad:  # It trains a tensor that is not a parameter or a buffer.
         return _at_once(layer, a, b, weights, edges)
     plan, start = _Plan(layer, edges, weights, like.detach(), growth), None
     if learns:
@@ -89,7 +94,7 @@ def _in_chunks(
 
 
 def _is_ours(layer: "Binding") -> bool:
-    """A user's bind may clamp or drop out without saying so."""
+    """Whether `bind` is this package's. A user's may be nonlinear or random without saying so."""
     return "bind" not in vars(layer) and type(layer).bind.__module__.startswith("torch_vsa.")
 
 
@@ -100,10 +105,10 @@ def _tensors_of(layer: "Binding") -> list[Tensor]:
 def _sum_what_may_not_repeat(
     plan: "_Plan", indices: Sequence[Tensor], operands: list[Tensor]
 ) -> Tensor:
-    """Takes edges out of the plan, and sums them with ordinary autograd, which holds the messages.
+    """Sums some edges with ordinary autograd, and removes them from the plan.
 
-    That is the first chunk. It is all the others too if binding them anew would give other values,
-    as with dropout or spectral normalisation.
+    It always takes the first chunk. It takes all the others too if binding them again would give
+    different values, as with dropout or spectral normalisation.
     """
     out, before, few = plan.zeros(), global_draws(plan.like.device), plan.order[:_SAMPLED_EDGES]
 
@@ -142,24 +147,24 @@ def _edges_per_chunk(layer: "Binding", like: Tensor, growth: int) -> int:
 
 
 class _Plan:
-    """Which edges go together. ``like`` is the messages of no edges, for its axes and dtype."""
+    """How the edges are cut into chunks. ``like`` is empty, with the axes and dtype of messages."""
 
-    sample: Sample | None = None  # Of a user's layer, which the backward pass must reproduce.
+    sample: Sample | None = None  # Messages of a user's layer, for the backward pass to check.
 
     def __init__(
         self, layer: "Binding", edges: Edges, weights: Tensor | None, like: Tensor, growth: int
     ) -> None:
         self.layer, self.size, self.like = layer, edges.size, like
         self.step = _edges_per_chunk(layer, like, growth)
-        # Sources that share a target and a type are summed first, unless a mask must keep out a
-        # type's NaN.
+        # Sources that share a target and a type are summed first, and bound once. A mask prevents
+        # that, since a masked edge's type may hold NaN.
         is_masked = weights is not None and weights.dtype == torch.bool
         self.merges = layer.bilinear and _is_ours(layer) and not is_masked
         self.order = is_edge(edges.indices()).nonzero().squeeze(1)
         if self.merges and len(self.order):
             pairs = edges.kind.add(edges.target.long(), alpha=int(edges.kind.max()) + 1)
             self.order = self.order[pairs[self.order].argsort(stable=True)]
-        # The longest sums: into a target, and for the gradients into a source and into a type.
+        # The lengths of the longest sums, forward and backward, decide the dtype to add in.
         self.degree = _sums.most_repeats(edges.target)
         others = (edges.source, edges.kind) if torch.is_grad_enabled() else ()
         self.terms = [_sums.most_repeats(index) for index in others]
@@ -171,7 +176,10 @@ class _Plan:
     def chunks(
         self, indices: Sequence[Tensor], count: int | None = None
     ) -> Iterator[tuple[list[Tensor], Tensor, Any]]:
-        """The rows to pick of a, b and the weights, the targets, and each edge's group if any."""
+        """Yields the rows of a, b and the weights, the targets, and the group of each edge.
+
+        Edges of one group are summed before binding. The groups are None if edges are not merged.
+        """
         for own in self.order[:count].split(self.step):
             source, kind, target = (index[own].long() for index in indices)
             group = None
@@ -228,7 +236,7 @@ class _Sum(torch.autograd.Function):
             parts = _gradients(partial(messages, group), own, wanted, grad.index_select(-2, target))
             for n, part in parts.items():
                 if n not in totals:
-                    totals[n] = _zeros(part, inputs[n].shape, terms[n])  # Batched, if `part` is.
+                    totals[n] = _zeros(part, inputs[n].shape, terms[n])  # Batched like `part`.
                 if n < count:
                     totals[n].index_add_(-2, picks[n], part.to(totals[n].dtype))
                 else:
@@ -240,7 +248,7 @@ class _Sum(torch.autograd.Function):
 def _gradients(
     function: Callable[..., Tensor], inputs: list[Tensor], wanted: list[int], grad: Tensor
 ) -> dict[int, Tensor]:
-    """The gradients by the wanted inputs that the function uses, which count only this use."""
+    """The gradients of this one call with respect to the wanted inputs. Omits unused ones."""
 
     def of_wanted(*chosen: Tensor) -> Tensor:
         given = dict(zip(wanted, chosen, strict=True))
@@ -252,7 +260,7 @@ def _gradients(
     chosen = [x.view_as(x) if again else x.detach().requires_grad_() for x in chosen]
     with torch.enable_grad():
         out = of_wanted(*chosen)
-    if not out.requires_grad:  # Only what unbinding uses is learnable.
+    if not out.requires_grad:  # Only Q or R needs a gradient, and bind uses neither.
         return {}
     parts = torch.autograd.grad(out, chosen, grad, create_graph=again, allow_unused=True)
     return {n: part for n, part in zip(wanted, parts, strict=True) if part is not None}

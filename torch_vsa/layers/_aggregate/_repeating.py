@@ -41,8 +41,9 @@ def global_draws(device: torch.device) -> list[bytes]:
 
 
 def repeatable(layer: nn.Module, bind: Callable[[Any], Tensor], may_draw: bool) -> Sample | None:
-    """A sample, unless a copy of the layer draws, updates a buffer or gives other values twice."""
-    # functional_call has swapped these in. Closures and compiled parts would lose them afterwards.
+    """A sample, or None if the layer draws random numbers, updates a buffer or does not repeat."""
+    # Such tensors come from functional_call, which puts the old ones back before the backward pass.
+    # Closures and compiled submodules would then bind with the old ones.
     if any(type(x) is Tensor and not x.requires_grad for x in layer.parameters()):
         return None
     before = _state_of(layer := scratch_copy(layer))
@@ -51,7 +52,7 @@ def repeatable(layer: nn.Module, bind: Callable[[Any], Tensor], may_draw: bool) 
             sample = Sample(bind, bind(layer))
     except RuntimeError:  # Whatever else the cause, it is safe to keep the messages.
         return None
-    if sample.messages.requires_grad:  # It learns through a tensor that the copy does not replace.
+    if sample.messages.requires_grad:  # It trains a tensor that the copy did not replace.
         return None
     return sample if _state_of(layer) == before and sample.is_repeated_by(layer) else None
 

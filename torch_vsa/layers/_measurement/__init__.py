@@ -1,1 +1,0 @@
-"""The linear maps from values to their bundle: all that decoders know of a layer."""
