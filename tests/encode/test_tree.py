@@ -53,7 +53,7 @@ def chain(depth, wrap):
 
 
 def typed(x):
-    """Python holds 1, 1.0 and True equal. Their texts differ."""
+    """JSON text tells 1, 1.0 and True apart, which Python's == does not."""
     return json.dumps(x, sort_keys=True)
 
 
@@ -129,7 +129,7 @@ def test_the_default_seed_is_independent_of_other_encoders():
     assert torch.cosine_similarity(own[:, None], torch.stack(others), -1).abs().max() < 0.08
 
 
-def test_no_order_matters_but_a_lists():
+def test_the_order_of_keys_and_of_the_vocabulary_does_not_matter():
     before = torch.get_rng_state()
     tree, other = make(64), make(64, names=["w3", "extra", "w2", "w1", "w0"])
     reordered = {"w0": "w1", "w1": ["w2", {"w3": [], "w1": "w2"}, {}, "w2"]}
@@ -274,7 +274,7 @@ def test_json_under_noise_and_by_its_path(family):
 def test_characters_that_spell_no_number_show_in_the_residual(text):
     tree = make(512)
     marks = [("number", str(n), x) for n, x in enumerate(text)]
-    found = tree.read(tree._code(torch.zeros(1)).marks(marks).sum(0))
+    found = tree.read(tree._encoding_like(torch.zeros(1)).marks(marks).sum(0))
     assert (found.value, found.residual) == (None, 1)
 
 
@@ -345,7 +345,7 @@ def test_damaged_vectors(damage, residual):
     assert found.residual == pytest.approx(residual, rel=0.25, abs=1e-5)
 
 
-def test_words_with_a_mean_uneven_lengths_twins_and_padding():
+def test_words_with_a_mean_uneven_lengths_near_duplicates_and_padding():
     vectors = torch.randn(100, 1024) + 1
     vectors = torch.cat([vectors, vectors + 0.05 * torch.randn(100, 1024)])
     vectors = torch.cat([vectors * torch.randn(200, 1).exp() / 1000, torch.zeros(1, 1024)])
@@ -389,7 +389,7 @@ def test_a_clean_tree_takes_a_round_for_each_level(monkeypatch):
         assert len(rounds) <= 7
 
 
-def test_past_capacity_the_residual_tells():
+def test_past_capacity_the_residual_shows_each_wrong_reading():
     tree, trees = make(256), [grown(nodes, nodes) for nodes in (10, 30, 35, 40, 50, 100, 1000)]
     found = tree.read(tree(trees, batch=True))
     is_right = [value == x for value, x in zip(found.value, trees, strict=True)]
@@ -398,7 +398,7 @@ def test_past_capacity_the_residual_tells():
         assert residual < 1e-5 if right else residual > 0.15
 
 
-def test_what_is_no_tree_gives_none():
+def test_a_vector_that_holds_no_tree_gives_none():
     c = torch.randn(12, 128)
     c[0], c[1], c[2, 5] = 0, 1, math.nan
     found = make(128).read(c)
@@ -429,12 +429,12 @@ def cyclic():
         ([{"nope": "w1"}], KeyError, "'nope', which is a key of tree[0]"),
         ([{1: "w1"}], TypeError, "1, a key of tree[0], is of type int"),
         ({"w1": [b"w1"]}, TypeError, "tree['w1'][0] is of type bytes"),
-        ([1, math.nan], ValueError, "tree[1] is nan, which JSON lacks"),
+        ([1, math.nan], ValueError, "tree[1] is nan, which JSON cannot represent"),
         ([-(10**23)], ValueError, "tree[0] is a number of over 24 characters"),
         (np.array([5], "datetime64[ns]"), TypeError, "tree[0] is of type datetime64"),
         ([torch.ones(2)], TypeError, "Use value.tolist()"),
         ([("w1",)], TypeError, "tree[0] is of type tuple"),
-        (cyclic(), ValueError, "tree['w1'][1] is tree['w1'] again"),
+        (cyclic(), ValueError, "tree['w1'][1] is the same object as tree['w1']"),
         (chain(101, lambda x: [x]), ValueError, "[0][0] lies deeper than the limit of 100"),
         ([["w1"] * 10_001], ValueError, "tree[0] has 10,001 entries"),
         ([[["w1"] * 10_000] * 10_000] * 10_000, ValueError, "100,000 nodes at tree[0][9][9988]"),

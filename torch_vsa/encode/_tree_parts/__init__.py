@@ -1,1 +1,1 @@
-"""The nodes of `Tree`, and the search that reads one."""
+"""The parts of `Tree`: flattening a JSON value, encoding it, and the search that reads it back."""

@@ -1,4 +1,4 @@
-"""A JSON value, checked and laid out as a flat list of terms."""
+"""Checks a JSON value, and flattens it into a list of nodes. A node is one symbol at one path."""
 
 import json
 import math
@@ -13,14 +13,14 @@ from .._vocabulary import Vocabulary
 MAX_DEPTH, MAX_WIDTH, MAX_NODES = 100, 10_000, 100_000
 
 Step = str | int  # A key of a dict, or a position in a list.
-Path = tuple[Step, ...]
-Mark = tuple[str, ...]  # Names a symbol that is no word.
+TreePath = tuple[Step, ...]
+Mark = tuple[str, ...]  # The name of a symbol that is not a word, such as a digit or `true`.
 
 LIST: Mark = ("list",)
 EMPTY_DICT: Mark = ("empty dict",)
 CONSTANTS = ("true", "false", "null")
 
-# A number is spelled out. This length holds every float, and every integer of 64 bits.
+# A number is stored as the characters of its JSON text. 24 suffice for any float or 64-bit integer.
 CHARACTERS, MAX_CHARACTERS = "0123456789.-e", 24
 
 
@@ -36,21 +36,21 @@ def character_mark(position: int, character: str) -> Mark:
     return ("number", str(position), character)
 
 
-class Term(NamedTuple):
-    path: Path
+class TreeNode(NamedTuple):
+    path: TreePath
     symbol: str | Mark
 
 
-def terms(tree: Any, words: Vocabulary, name: str = "tree") -> list[Term]:
-    """One term for each node, parents first, in an order that ignores the order of dicts."""
-    found: list[Term] = []
-    for term in _walk(tree, (), (), words, name):
+def flatten(tree: Any, words: Vocabulary, name: str = "tree") -> list[TreeNode]:
+    """The nodes of `tree`, with parents first and dict keys sorted. Errors call the tree `name`."""
+    found: list[TreeNode] = []
+    for node in _walk(tree, (), (), words, name):
         if len(found) == MAX_NODES:
             raise ValueError(
-                f"{name} passes the limit of {MAX_NODES:,} nodes at {_place(name, term.path)}. "
-                "Encode its parts separately."
+                f"{name} exceeds the limit of {MAX_NODES:,} nodes at "
+                f"{_path_text(name, node.path)}. Encode its parts separately."
             )
-        found.append(term)
+        found.append(node)
     return found
 
 
@@ -60,50 +60,54 @@ def check_path(path: Sequence[Any], words: Vocabulary) -> None:
             _check_word(step, words, "a key of ", "tree", path[:depth])
         elif not 0 <= step < MAX_WIDTH:
             raise IndexError(
-                f"{_place('tree', path[: depth + 1])} cannot exist: positions count from 0, "
-                f"never from the end, and stay below {MAX_WIDTH:,}."
+                f"{_path_text('tree', path[: depth + 1])} cannot exist. List positions count from "
+                f"0, never from the end, and must be below {MAX_WIDTH:,}."
             )
 
 
 def _walk(
-    node: Any, path: Path, ancestors: tuple[int, ...], words: Vocabulary, name: str
-) -> Iterator[Term]:
+    value: Any, path: TreePath, ancestors: tuple[int, ...], words: Vocabulary, name: str
+) -> Iterator[TreeNode]:
     if len(path) > MAX_DEPTH:
         raise ValueError(
-            f"{_place(name, path)} lies deeper than the limit of {MAX_DEPTH} levels. "
+            f"{_path_text(name, path)} lies deeper than the limit of {MAX_DEPTH} levels. "
             "Make the tree flatter, for example with one list in place of a chain."
         )
-    if isinstance(node, np.generic | np.ndarray) and not node.ndim and node.dtype.kind not in "mM":
-        node = node.tolist()  # A time would lose its unit.
-    if node is None or isinstance(node, int | float):
-        yield from (Term(path, mark) for mark in _spelled(node, name, path))
+    is_numpy_scalar = isinstance(value, np.generic | np.ndarray) and not value.ndim
+    if is_numpy_scalar and value.dtype.kind not in "mM":  # `tolist` may turn a time into an int.
+        value = value.tolist()
+    if value is None or isinstance(value, int | float):
+        yield from (TreeNode(path, mark) for mark in _scalar_marks(value, name, path))
         return
-    if isinstance(node, str):
-        _check_word(node, words, "", name, path)
-        yield Term(path, node)
+    if isinstance(value, str):
+        _check_word(value, words, "", name, path)
+        yield TreeNode(path, value)
         return
-    _check_container(node, path, ancestors, name)
+    _check_container(value, path, ancestors, name)
     steps: Sequence[Any]
-    if not isinstance(node, dict):
-        steps = range(len(node))
-        yield Term(path, LIST)
+    if not isinstance(value, dict):
+        steps = range(len(value))
+        yield TreeNode(path, LIST)
     else:
-        for key in node:
+        for key in value:
             _check_word(key, words, "a key of ", name, path)
-        steps = sorted(node)
+        steps = sorted(value)
         for mark in [key_mark(key) for key in steps] or [EMPTY_DICT]:
-            yield Term(path, mark)
+            yield TreeNode(path, mark)
     for step in steps:
-        yield from _walk(node[step], (*path, step), (*ancestors, id(node)), words, name)
+        yield from _walk(value[step], (*path, step), (*ancestors, id(value)), words, name)
 
 
-def _spelled(value: float | None, name: str, path: Path) -> list[Mark]:
+def _scalar_marks(value: float | None, name: str, path: TreePath) -> list[Mark]:
     if isinstance(value, float) and not math.isfinite(value):
-        raise ValueError(f"{_place(name, path)} is {value}, which JSON lacks. Use None or a word.")
+        raise ValueError(
+            f"{_path_text(name, path)} is {value}, which JSON cannot represent. "
+            "Replace it with None or a word."
+        )
     if isinstance(value, int) and not -(10 ** (MAX_CHARACTERS - 1)) < value < 10**MAX_CHARACTERS:
         raise ValueError(
-            f"{_place(name, path)} is a number of over {MAX_CHARACTERS} characters. "
-            "Use float(value), or make str(value) a word."
+            f"{_path_text(name, path)} is a number of over {MAX_CHARACTERS} characters. "
+            "Use float(value), or use str(value) and add that to the vocabulary."
         )
     text = json.dumps(value).replace("+", "")
     if text in CONSTANTS:
@@ -111,42 +115,44 @@ def _spelled(value: float | None, name: str, path: Path) -> list[Mark]:
     return [character_mark(*x) for x in enumerate(text)]
 
 
-def _check_container(node: Any, path: Path, ancestors: tuple[int, ...], name: str) -> None:
-    if not (isinstance(node, list | dict) or (isinstance(node, np.ndarray) and node.ndim)):
+def _check_container(value: Any, path: TreePath, ancestors: tuple[int, ...], name: str) -> None:
+    if not (isinstance(value, list | dict) or (isinstance(value, np.ndarray) and value.ndim)):
         fix = "Make it a word: use str(value), and add that to the vocabulary."
-        if isinstance(node, tuple | range):
+        if isinstance(value, tuple | range):
             fix = "Use list(value)."
-        elif hasattr(node, "tolist") and getattr(node, "ndim", 0) > 0:
+        elif hasattr(value, "tolist") and getattr(value, "ndim", 0) > 0:
             fix = "Use value.tolist()."
         raise TypeError(
-            f"{_place(name, path)} is of type {type(node).__name__}, but a tree holds only dicts, "
-            f"lists, words, numbers, booleans and None. {fix}"
+            f"{_path_text(name, path)} is of type {type(value).__name__}, but a tree holds only "
+            f"dicts, lists, words, numbers, booleans and None. {fix}"
         )
-    if id(node) in ancestors:
-        ancestor = _place(name, path[: ancestors.index(id(node))])
+    if id(value) in ancestors:
+        ancestor = _path_text(name, path[: ancestors.index(id(value))])
         raise ValueError(
-            f"{_place(name, path)} is {ancestor} again, which makes a cycle. "
-            "Put a word that names it in its place."
+            f"{_path_text(name, path)} is the same object as {ancestor}, which makes a cycle. "
+            "Replace the inner one with a word that refers to the outer one."
         )
-    if len(node) > MAX_WIDTH:
+    if len(value) > MAX_WIDTH:
         raise ValueError(
-            f"{_place(name, path)} has {len(node):,} entries, over the limit of {MAX_WIDTH:,}. "
-            "Encode its parts separately."
+            f"{_path_text(name, path)} has {len(value):,} entries, over the limit of "
+            f"{MAX_WIDTH:,}. Encode its parts separately."
         )
 
 
-def _check_word(word: Any, words: Vocabulary, role: str, name: str, path: Sequence[Step]) -> None:
+def _check_word(word: Any, words: Vocabulary, prefix: str, name: str, path: Sequence[Step]) -> None:
     if not isinstance(word, str):
         raise TypeError(
-            f"{word!r}, {role}{_place(name, path)}, is of type {type(word).__name__}, but keys "
-            "are words. Use str(key), and add that to the vocabulary."
+            f"{word!r}, {prefix}{_path_text(name, path)}, is of type {type(word).__name__}, but "
+            "keys must be strings. Use str(key), and add that to the vocabulary."
         )
     if word not in words:
         raise KeyError(
-            f"The vocabulary has no word {word!r}, which is {role}{_place(name, path)}."
-            f"{_names.suggestion(word, words.names)} To make it a word, call .add({word!r})."
+            f"The vocabulary has no word {word!r}, which is {prefix}{_path_text(name, path)}."
+            f"{_names.suggestion(word, words.names)} To add it, call the vocabulary's "
+            f".add({word!r})."
         )
 
 
-def _place(name: str, path: Sequence[Step]) -> str:
+def _path_text(name: str, path: Sequence[Step]) -> str:
+    """The path as Python would index it, such as `tree['a'][0]`."""
     return name + "".join(f"[{step!r}]" for step in path)

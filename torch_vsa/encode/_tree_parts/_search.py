@@ -1,203 +1,262 @@
 """Reads a tree by approximate message passing (Donoho, Maleki and Montanari, 2009).
 
-The model is `c = gain * A x + noise`. x is 1 for each symbol at each path of the tree, and a column
-of A is that symbol, bound along that path. With r the residual and v its variance, a round is
+The model is `c = gain * A x + noise`. x has an entry for each symbol at each path, which is 1 if
+the tree has that symbol there. The matching column of A is the symbol's vector, bound along the
+path. With r the residual and v its variance, one round computes
 
     scores   = A^T r + gain * dim * x
     evidence = gain * (scores - gain * dim / 2) / v
-    x        = the posterior mean under a prior over trees (`Belief`)
-    r        = c - gain * A x + r * gain^2 * doubt / v,    doubt = the summed variance of x
+    x        = the posterior mean under a prior over trees (`TreePosterior`)
+    r        = c - gain * A x + r * gain^2 * (the summed posterior variance of x) / v
 
-There are endlessly many paths, so x covers a set of places. It starts as the root. Each round opens
-the children that the belief makes likely, and closes the places that it refutes.
+There are infinitely many paths, so x covers only a set of candidates, at first just the root. After
+each round, the search adds the children that have become likely, and prunes unlikely candidates.
+
+The effects that are quoted for the constants below hold at dim 512, for trees near the capacity.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from . import _tuning
-from ._belief import SYMBOL_MARKS, Belief, Place, part_marks
-from ._code import Level, TreeCode, unit_variance
+from ._encoding import EdgesAtDepth, TreeEncoding, unit_variance
 from ._nodes import CHARACTERS, MAX_DEPTH, MAX_WIDTH, Step
+from ._posterior import SYMBOL_MARKS, CandidatePath, TreePosterior, part_marks
 
 _MAX_ROUNDS = 2 * MAX_DEPTH
 
-# The chance, the parent and the key's row of a place worth a look. Row -1 extends a list.
-_Opening = tuple[float, Place, int]
+# A path is a candidate while its probability is above this threshold. After a round without
+# progress, the lower one applies. Using only the higher one reads a tenth fewer trees, and using
+# only the lower one takes 20% longer.
+_THRESHOLD, _THRESHOLD_WHEN_STUCK = 0.03, 0.003
+
+# A list starts with this many candidate items, and each expansion doubles their number. Adding one
+# item at a time reads only 5 of 8 long lists, and doubling reads all 8.
+_FIRST_ITEMS = 3
+
+# Only this many characters of a number are scored, until some number is likely to be that long.
+# Always scoring all of them makes trees of words take 6% longer.
+_FIRST_CHARACTERS = 4
+
+# Probabilities below this are set to 0, which saves 10% of the time.
+_NEGLIGIBLE = 0.003
+
+# The search stops after _PATIENCE rounds that together raise the log-likelihood by less than
+# _MIN_PROGRESS nats. With a third of this patience, a tenth fewer trees are read.
+_PATIENCE, _MIN_PROGRESS = 12, 5.0
+
+# If nothing is left to expand, and the posterior variance is below this fraction of one node's
+# variance, the search stops after two rounds without progress. That halves the time on noisy input.
+_SETTLED_VARIANCE = 0.1
+
+# The estimated gain is lowered by this many standard errors, because too high an estimate hides
+# the nodes that are not yet found. Without this margin, a tenth fewer trees are read.
+_GAIN_MARGIN = 1.5
+
+# The gain never falls below the value at which a node scores this many standard deviations above
+# zero. Without this floor, a quarter fewer trees are read.
+_MIN_SCORE = 3.0
+
+# A residual counts as zero if its variance is below this fraction of one node's variance.
+_ZERO_RESIDUAL = 1e-5
+
+
+class _Expansion(NamedTuple):
+    """Children that are likely enough to become candidates."""
+
+    probability: float
+    parent: CandidatePath
+    key: int  # The vocabulary row of a dict's key, or -1 for more items of a list.
 
 
 @dataclass(frozen=True)
-class _Estimate:
+class _TreeEstimate:
+    """What one round passes to the next. `TreePosterior` explains symbols and parts."""
+
     gain: float
     residual: Tensor  # (dim,)
-    symbols: Tensor  # (places, dim): the mean of what each place holds, parts aside
-    parts: Tensor  # (places, parts): the chance of each key and character
-    doubt: float  # The variance of all that, in terms.
+    symbols: Tensor  # (paths, dim): the posterior mean of the symbol's vector at each path
+    parts: Tensor  # (paths, parts): the posterior probability of each key and character
+    posterior_variance: float  # Summed over all symbols and parts, in units of one node's variance.
 
     @property
-    def variance(self) -> float:
+    def residual_variance(self) -> float:
         return float(self.residual.square().mean())
 
-    def at_rows(self, rows: list[int], width: int) -> "_Estimate":
-        """Row -1 gives zeros, and so do the parts that `width` adds."""
-        parts = pad(self.parts, (0, width - self.parts.shape[1], 0, 1))
+    def reindexed(self, rows: list[int], part_count: int) -> "_TreeEstimate":
+        """The estimate for a new list of paths. New paths (row -1) and new parts start at zero."""
+        parts = pad(self.parts, (0, part_count - self.parts.shape[1], 0, 1))
         return replace(self, symbols=pad(self.symbols, (0, 0, 0, 1))[rows], parts=parts[rows])
 
 
-def most_places(dim: int) -> int:
-    """Several times as many as can be read."""
+def max_candidates(dim: int) -> int:
+    """The most paths that the search keeps: several times as many as a readable tree has."""
     return max(64, dim // 4)
 
 
 class TreeSearch:
-    def __init__(self, code: TreeCode, names: Sequence[str], vectors: Tensor) -> None:
-        self._code, self._names = code, names
-        words = unit_variance(vectors.to(code.signs))
-        self._symbols = torch.cat([words, code.marks(SYMBOL_MARKS)])
-        self._parts = code.marks(part_marks(names))
-        self._probe = code.probe()
+    """Holds the vectors of all words and marks, so that a batch of searches can share them."""
+
+    def __init__(self, encoding: TreeEncoding, names: Sequence[str], vectors: Tensor) -> None:
+        self._encoding, self._names = encoding, names
+        words = unit_variance(vectors.to(encoding.signs))
+        self._symbols = torch.cat([words, encoding.marks(SYMBOL_MARKS)])
+        self._parts = encoding.marks(part_marks(names))
+        self._probe = encoding.probe()
         self._roles: dict[Step, Tensor] = {}
 
     def __call__(self, c: Tensor, report: Callable[[str], None]) -> tuple[Any, float]:
-        """The likeliest tree in ``c``, which has unit variance, and the nats it takes to name."""
-        dim, root = len(c), Place()
-        gain = _gain(float(torch.cat([self._symbols @ c, self._parts @ c]).max()), 1.0, 1.0, dim)
-        estimate = _Estimate(gain, c, c.new_zeros(0, dim), c.new_zeros(0, 0), 0.0)
-        width = len(self._names) + _tuning.FIRST_CHARACTERS * len(CHARACTERS)
-        lowest, idle, rounds = math.inf, 0, 0
+        """The likeliest tree in `c`, and its negative log-prior. `c` must have unit variance."""
+        dim, root = len(c), CandidatePath()
+        best_score = float(torch.cat([self._symbols @ c, self._parts @ c]).max())
+        gain = _estimate_gain(best_score, 1.0, 1.0, dim)
+        estimate = _TreeEstimate(gain, c, c.new_zeros(0, dim), c.new_zeros(0, 0), 0.0)
+        part_count = len(self._names) + _FIRST_CHARACTERS * len(CHARACTERS)
+        best_loss, idle, rounds = math.inf, 0, 0
         while True:
             report(f"round {rounds + 1}")
-            places, levels, old_rows = self._lay_out(root)
-            belief, estimate = self._update(c, places, levels, estimate.at_rows(old_rows, width))
-            if estimate.variance < _tuning.EXACT * estimate.gain**2:
+            paths, depths, old_rows = self._lay_out(root)
+            estimate = estimate.reindexed(old_rows, part_count)
+            posterior, estimate = self._update(c, paths, depths, estimate)
+            if estimate.residual_variance < _ZERO_RESIDUAL * estimate.gain**2:
                 break
-            level, rounds = dim / 2 * math.log(estimate.variance), rounds + 1
-            lowest, idle = (level, 0) if level < lowest - _tuning.PROGRESS else (lowest, idle + 1)
-            bar = _tuning.OPEN_WHEN_STUCK if idle else _tuning.OPEN
-            openings = _openings(places, belief, bar)
-            is_settled = not openings and estimate.doubt < _tuning.NO_DOUBT
-            if idle >= (2 if is_settled else _tuning.PATIENCE) or rounds == _MAX_ROUNDS:
+            # The loss is the Gaussian negative log-likelihood of the residual, up to a constant.
+            loss, rounds = dim / 2 * math.log(estimate.residual_variance), rounds + 1
+            has_improved = loss < best_loss - _MIN_PROGRESS
+            best_loss, idle = (loss, 0) if has_improved else (best_loss, idle + 1)
+            threshold = _THRESHOLD_WHEN_STUCK if idle else _THRESHOLD
+            expansions = _likely_expansions(paths, posterior, threshold)
+            is_settled = not expansions and estimate.posterior_variance < _SETTLED_VARIANCE
+            if idle >= (2 if is_settled else _PATIENCE) or rounds == _MAX_ROUNDS:
                 break
-            width = len(self._parts) if belief.longer_number > bar else width
-            _close_unlikely(places, bar)
-            self._open(openings, most_places(dim) - len(places))
-        return belief.likeliest(self._names)
+            if posterior.longer_number > threshold:
+                part_count = len(self._parts)
+            _prune(paths, threshold)
+            self._expand(expansions, max_candidates(dim) - len(paths))
+        return posterior.likeliest(self._names)
 
     def require_distinct(self, leaves: set[str]) -> None:
-        """No residual would show that a leaf was taken for its twin."""
+        """Raises if a leaf's vector is parallel to another word's. The residual cannot show it."""
         rows = [row for row, name in enumerate(self._names) if name in leaves]
         words = self._symbols[: len(self._names)]
-        is_twin = words[rows] @ words.mT > (1 - 2 * _tuning.EXACT) * words.shape[1]
-        for n, other in is_twin.nonzero().tolist():
+        is_parallel = words[rows] @ words.mT > (1 - 2 * _ZERO_RESIDUAL) * words.shape[1]
+        for n, other in is_parallel.nonzero().tolist():
             if other != rows[n]:
                 raise ValueError(
                     f"This tree holds {self._names[rows[n]]!r} or {self._names[other]!r}, but "
-                    "their vectors point the same way. Leave one out of the vocabulary, or give "
-                    "it another vector."
+                    "they cannot be told apart, because their vectors point the same way. Leave "
+                    "one out of the vocabulary, or give it another vector."
                 )
 
     def _update(
-        self, c: Tensor, places: list[Place], levels: list[Level], old: _Estimate
-    ) -> tuple[Belief, _Estimate]:
-        dim, gain, noise = len(c), old.gain, old.variance
-        # Under unitary roles a term has variance 1, and every view the residual's variance.
-        # Taking that for granted reads 7 of 12 trees of a learned layer, not 11.
-        views, probes = (self._code.views(x[None], levels) for x in (old.residual, self._probe))
-        power, view_noise = (x.square().mean(1, keepdim=True) for x in (probes, views))
-
-        # Each place is scored with its own share of the estimate put back.
-        scores = (views + gain * power * old.symbols) @ self._symbols.mT
-        marks = self._parts[: old.parts.shape[1]]
-        part_scores = torch.addmm(gain * dim * power * old.parts, views, marks.mT)
-        half, weight = gain * dim / 2 * power, gain * power / view_noise.clamp(min=1e-30)
-        belief = Belief(places, *((x - half) * weight for x in (scores, part_scores)))
-
-        chances, parts = (
-            torch.threshold(x, _tuning.NEGLIGIBLE, 0) for x in (belief.symbols, belief.parts)
+        self, c: Tensor, paths: list[CandidatePath], depths: list[EdgesAtDepth], old: _TreeEstimate
+    ) -> tuple[TreePosterior, _TreeEstimate]:
+        """One round of message passing."""
+        dim, gain, noise = len(c), old.gain, old.residual_variance
+        # With unitary roles, a node has variance 1 at every path, and the residual keeps its
+        # variance when it is unbound. Other layers change both, so both are measured for each path.
+        # With a learned layer, 11 of 12 trees are read this way, and only 7 without measuring.
+        unbound, probes = (
+            self._encoding.adjoint(x[None], depths) for x in (old.residual, self._probe)
         )
-        symbols = _mixture(chances, self._symbols)
-        means = symbols + _mixture(parts, marks)
-        terms = float((chances.sum(1) + parts.sum(1)) @ power[:, 0])
-        # A place holds many parts, so their marks' chance overlaps are no part of the variance.
-        doubts = chances.sum(1) - symbols.square().mean(1) + (parts * (1 - parts)).sum(1)
-        doubt = max(0.0, float(doubts @ power[:, 0]))
-        onsager = doubt * gain**2 / noise
-        if terms > 0:
-            fit = float((chances * scores).sum() + (parts * part_scores).sum())
-            gain = _gain(fit, terms, noise, dim)
-        residual = c - gain * self._code.assemble(means, levels)[0] + onsager * old.residual
-        return belief, _Estimate(gain, residual, symbols, parts, doubt)
+        power, path_noise = (x.square().mean(1, keepdim=True) for x in (probes, unbound))
 
-    def _lay_out(self, root: Place) -> tuple[list[Place], list[Level], list[int]]:
-        """Numbers the places level by level. Also gives the rows that they had before."""
-        places, generation, pairs = [root], [root], []
-        while below := [(n, child) for n, x in enumerate(generation) for child in x.children()]:
-            pairs.append(below)
-            generation = [child for _, child in below]
-            places += generation
-        old_rows = [place.row for place in places]
-        for row, place in enumerate(places):
-            place.row = row
-        if new := list({place.step for place in places[1:]} - self._roles.keys()):
-            self._roles.update(zip(new, self._code.roles(new), strict=True))
-        levels = [
-            Level(
-                torch.tensor([n for n, _ in below], device=self._parts.device),
-                torch.stack([self._roles[child.step] for _, child in below]),
+        # To score a path, add its own contribution to the estimate back to the residual.
+        scores = (unbound + gain * power * old.symbols) @ self._symbols.mT
+        marks = self._parts[: old.parts.shape[1]]
+        part_scores = torch.addmm(gain * dim * power * old.parts, unbound, marks.mT)
+        half, weight = gain * dim / 2 * power, gain * power / path_noise.clamp(min=1e-30)
+        posterior = TreePosterior(paths, *((x - half) * weight for x in (scores, part_scores)))
+
+        p_symbols, p_parts = (
+            torch.threshold(x, _NEGLIGIBLE, 0) for x in (posterior.symbols, posterior.parts)
+        )
+        symbols = _sparse_matmul(p_symbols, self._symbols)
+        means = symbols + _sparse_matmul(p_parts, marks)
+        nodes = float((p_symbols.sum(1) + p_parts.sum(1)) @ power[:, 0])
+        # A path has at most one symbol, so the symbol's variance follows from its mean vector. It
+        # may have many parts, whose marks overlap by chance, so each part adds p * (1 - p) instead.
+        variances = p_symbols.sum(1) - symbols.square().mean(1) + (p_parts * (1 - p_parts)).sum(1)
+        variance = max(0.0, float(variances @ power[:, 0]))
+        onsager = variance * gain**2 / noise
+        if nodes > 0:
+            total_score = float((p_symbols * scores).sum() + (p_parts * part_scores).sum())
+            gain = _estimate_gain(total_score, nodes, noise, dim)
+        residual = c - gain * self._encoding.assemble(means, depths)[0] + onsager * old.residual
+        return posterior, _TreeEstimate(gain, residual, symbols, p_parts, variance)
+
+    def _lay_out(
+        self, root: CandidatePath
+    ) -> tuple[list[CandidatePath], list[EdgesAtDepth], list[int]]:
+        """Numbers the candidates breadth first. Returns them, their edges and their former rows."""
+        paths, parents, edges_by_depth = [root], [root], []
+        while edges := [(n, child) for n, x in enumerate(parents) for child in x.children()]:
+            edges_by_depth.append(edges)
+            parents = [child for _, child in edges]
+            paths += parents
+        old_rows = [path.row for path in paths]
+        for row, path in enumerate(paths):
+            path.row = row
+        if new := list({path.step for path in paths[1:]} - self._roles.keys()):
+            self._roles.update(zip(new, self._encoding.roles(new), strict=True))
+        depths = [
+            EdgesAtDepth(
+                torch.tensor([n for n, _ in edges], device=self._parts.device),
+                torch.stack([self._roles[child.step] for _, child in edges]),
             )
-            for below in pairs
+            for edges in edges_by_depth
         ]
-        return places, levels, old_rows
+        return paths, depths, old_rows
 
-    def _open(self, openings: list[_Opening], room: int) -> None:
-        for _, place, key in sorted(openings, key=lambda opening: -opening[0]):
+    def _expand(self, expansions: list[_Expansion], room: int) -> None:
+        """Adds at most `room` candidates, the likeliest first."""
+        for _, parent, key in sorted(expansions, key=lambda x: -x.probability):
             if room <= 0:
                 return
             if key >= 0:
-                place.entries[key] = Place(self._names[key], place.depth + 1)
+                parent.entries[key] = CandidatePath(self._names[key], parent.depth + 1)
                 room -= 1
             else:
-                known = len(place.items)
-                positions = range(
-                    known, min(known + min(max(_tuning.FIRST_ITEMS, known), room), MAX_WIDTH)
-                )
-                place.items += [Place(position, place.depth + 1) for position in positions]
-                room -= len(positions)
+                known = len(parent.items)
+                stop = min(known + min(max(_FIRST_ITEMS, known), room), MAX_WIDTH)
+                parent.items += [CandidatePath(n, parent.depth + 1) for n in range(known, stop)]
+                room -= stop - known
 
 
-def _openings(places: list[Place], belief: Belief, bar: float) -> list[_Opening]:
-    likely = belief.keys > bar
-    keys = zip(belief.keys[likely].tolist(), likely.nonzero().tolist(), strict=True)
-    openings = [(chance, places[row], key) for chance, (row, key) in keys]
-    openings += [(x.at_least[-1], x, -1) for x in places if len(x.items) < MAX_WIDTH]
+def _likely_expansions(
+    paths: list[CandidatePath], posterior: TreePosterior, threshold: float
+) -> list[_Expansion]:
+    likely = posterior.keys > threshold
+    keys = zip(posterior.keys[likely].tolist(), likely.nonzero().tolist(), strict=True)
+    options = [(probability, paths[row], key) for probability, (row, key) in keys]
+    options += [(x.length_at_least[-1], x, -1) for x in paths if len(x.items) < MAX_WIDTH]
     return [
-        (chance, place, key)
-        for chance, place, key in openings
-        if chance > bar and key not in place.entries and place.depth < MAX_DEPTH
+        _Expansion(probability, parent, key)
+        for probability, parent, key in options
+        if probability > threshold and key not in parent.entries and parent.depth < MAX_DEPTH
     ]
 
 
-def _close_unlikely(places: list[Place], bar: float) -> None:
-    """The place that ends a list stays, or it would be opened again."""
-    for place in places:
-        del place.items[sum(chance > bar for chance in place.at_least) :]
-        place.entries = {key: child for key, child in place.entries.items() if child.chance > bar}
+def _prune(paths: list[CandidatePath], threshold: float) -> None:
+    """Drops unlikely children. A list keeps its first unlikely item, or it would expand again."""
+    for path in paths:
+        del path.items[sum(p > threshold for p in path.length_at_least) :]
+        path.entries = {key: x for key, x in path.entries.items() if x.probability > threshold}
 
 
-def _gain(fit: float, terms: float, noise: float, dim: int) -> float:
-    """The terms' common amplitude, less its uncertainty: too high a guess hides the other terms."""
-    margin = _tuning.CAUTION * (noise / (dim * max(terms, 1))) ** 0.5
-    return max(fit / (dim * terms) - margin, _tuning.LEAST_SCORE / dim**0.5)
+def _estimate_gain(total_score: float, nodes: float, noise: float, dim: int) -> float:
+    """A cautious estimate of the amplitude that all nodes have in `c`."""
+    margin = _GAIN_MARGIN * (noise / (dim * max(nodes, 1))) ** 0.5
+    return max(total_score / (dim * nodes) - margin, _MIN_SCORE / dim**0.5)
 
 
-def _mixture(weights: Tensor, table: Tensor) -> Tensor:
-    """``weights @ table``, for weights that are nearly all zero."""
+def _sparse_matmul(weights: Tensor, table: Tensor) -> Tensor:
+    """`weights @ table`, for weights that are nearly all zero."""
     rows, columns = weights.nonzero().unbind(1)
     starts = torch.searchsorted(rows.contiguous(), torch.arange(len(weights), device=rows.device))
     return embedding_bag(
