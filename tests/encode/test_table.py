@@ -88,7 +88,7 @@ def test_rounded_data_is_the_same_in_both_precisions():
     forms = x, x.astype(np.float32)
     found = [fitted(seen).indices(given) for seen in forms for given in forms]
     assert all(torch.equal(each, found[0]) for each in found)
-    late = declared(x=(2e9, 2e9 + 1000))  # Levels lie closer than float32 can tell.
+    late = declared(x=(2e9, 2e9 + 1000))  # float32 cannot tell these levels apart.
     assert late.indices({"x": [2e9 + 4.9, 2e9 + 5.1]})[:, 0].tolist() == [0, 1]
 
 
@@ -226,7 +226,7 @@ def test_rows_with_many_ids_are_read_at_any_scale_and_in_noise(family):
         assert found.residual.mean().item() == pytest.approx(residual, abs=0.01)
 
 
-def test_the_residual_tells_what_is_no_row():
+def test_the_residual_shows_that_a_vector_is_not_a_row():
     table = fitted(census(200))
     c = torch.stack([torch.randn(256), torch.zeros(256), torch.full((256,), nan)])
     found = table.read(c[None])

@@ -1,4 +1,4 @@
-"""Cells that a careless conversion would merge or wrap, and the rarer types of Arrow and polars."""
+"""Cells that a naive conversion would round or overflow, and rarer types of Arrow and polars."""
 
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""What every ``read`` returns."""
+"""`Reading`, the result of every encoder's `read` method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Reading:
-    """What `read` found. Trust it where `residual` is near the noise on `c`.
+    """What `read` found in `c`. Trust it if `residual` is close to the relative noise on `c`.
 
     Attributes:
-        value: One structure, or nested lists of them in the shape of the batch. Numbers come as a
-            tensor.
-        residual: `|c - gain * encoded value| / |c|` at the best gain, `(...)`. It is 0 for a
-            perfect match, and near 1 for none.
+        value: The decoded structure, or for a batch, nested lists of them in the batch's shape.
+            Encoders of numbers return a tensor instead.
+        residual: `(...)`, the relative error `|c - gain * encode(value)| / |c|` at the best gain.
+            It is 0 for a perfect match, and near 1 if `value` explains nothing of `c`.
 
     Examples:
         >>> import torch_vsa as vsa
@@ -31,7 +31,7 @@ class Reading:
 
 
 def nested(values: Sequence[Any], shape: Sequence[int]) -> Any:
-    """A flat list, as nested lists of this shape. For the shape ``()``, its one value."""
+    """Reshapes a flat list into nested lists. For the shape `()`, returns its only value."""
     if not shape:
         return values[0]
     step = prod(shape[1:])

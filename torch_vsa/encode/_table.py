@@ -1,6 +1,6 @@
-"""Rows of a table: numbers, words and times in named columns."""
+"""`Table`, which encodes rows of numbers, words and times, and reads them back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import Any, Literal, Self
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._utils import _arrays, _checks, _chunks, _dtypes, _indices, _tracing
+from .._utils._lengths import residual_of, unit
+from .._utils._progress import delayed_progress
 from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
 from ._shared._arguments import check_device, checked_vectors
@@ -16,31 +18,35 @@ from ._shared._described import Texts
 from ._shared._drawing import draw_keys
 from ._shared._encoder import Encoder, brief
 from ._table_parts._cells import Name
-from ._table_parts._columns import Column, declared, fitted
-from ._table_parts._reading import best_cells
+from ._table_parts._columns import Column, describe_cells, make_column
 from ._table_parts._rows import checked_name, columns_of, is_one_row
 
 Unknown = Literal["error", "missing"]
 
-# Summing this many coordinates at a time keeps the cells in a CPU's cache, at the price of a copy.
-# That is 1.3 times as fast for 64 columns, and 1.3 times as slow for 14.
+# For a batch with many columns and cells, summing _TILE coordinates at a time keeps the vectors in
+# the CPU's cache, but costs a copy. It is 1.3 times as fast for 64 columns, and 1.3 times as slow
+# for 14.
 _TILE, _MANY_COLUMNS, _MANY_CELLS = 128, 32, 8192
+
+# `read` converges in about 10 sweeps if a row can be read. On other rows, rounding errors could
+# make it alternate between answers for ever.
+_MAX_SWEEPS = 40
 
 
 class Table(Encoder):
     """Encodes a row as the sum of `bind(value, key)` over its filled cells.
 
-    Each column has a key. A number or time takes the vector of the nearest level, as in `Level`,
-    and a category has one of its own. A column's vectors depend on its name, its levels and the
-    seed alone, and a category's on its column and value. So stored rows stay valid when columns or
-    categories are added or reordered.
+    Each column has a key vector. A number or time takes the vector of the nearest level, as in
+    `Level`, and each category has its own vector. A column's vectors depend only on its name, its
+    levels and the seed, and a category's vector only on its column, its value and the seed. So
+    encoded rows stay valid when columns or categories are added or reordered.
 
     Args:
         layer: A bilinear binding.
         columns: For each name, a tuple `(low, high)` of numbers, dates or times, or a list of
             categories. Values outside a range are clamped.
-        levels: The most levels of a range, evenly spaced and with both ends. Between two integers,
-            they include every integer if there is room.
+        levels: The maximum number of levels in a range. They are evenly spaced, and include both
+            ends. If the ends are integers and there is room, every integer between them is a level.
         unknown: Whether a category that is not listed is an `"error"`, or counts as `"missing"`.
         seed: Fixes the vectors.
 
@@ -48,7 +54,7 @@ class Table(Encoder):
         - Input: a pandas, polars or Arrow table, a dict of columns, a list of dicts, or a 2-D array
           or tensor. An array's columns are matched by position, and all others by name. None, NaN,
           NaT and `pd.NA` are missing.
-        - Output: `(rows, bound_dim)`, or `(bound_dim,)` for one dict of cells.
+        - Output: `(rows, bound_dim)`, or `(bound_dim,)` for a single row that is given as a dict.
 
     Examples:
         >>> import torch_vsa as vsa
@@ -61,7 +67,7 @@ class Table(Encoder):
     _settings = ("_columns", "unknown", "seed")
 
     _keys: Tensor
-    _values: Tensor  # The entries: all levels and categories, column after column.
+    _values: Tensor  # A vector for each entry (a level or a category), column after column.
 
     def __init__(
         self,
@@ -79,7 +85,7 @@ class Table(Encoder):
         if not isinstance(columns, Mapping):
             raise TypeError(
                 f"columns must be a dict of ranges and categories, but got "
-                f"{type(columns).__name__}. To take them from rows, use Table.from_data."
+                f"{type(columns).__name__}. To infer them from rows, use Table.from_data."
             )
         if not columns:
             raise ValueError("A table needs at least one column, but got none.")
@@ -87,15 +93,15 @@ class Table(Encoder):
         if any(type(description) is tuple for description in columns.values()):
             _checks.size_limit("A range", levels * layer.dim, "Use fewer levels")
         self._columns = tuple(
-            declared(checked_name(name), description, levels)
+            make_column(checked_name(name), description, levels)
             for name, description in columns.items()
         )
         largest = max(self._columns, key=lambda column: len(column.values))
         _checks.size_limit(
             "Table",
             sum(self._sizes) * max(layer.dim, layer.bound_dim),
-            f"Column {largest.name!r} has the most values, {len(largest.values):,}. Drop it, use "
-            "fewer levels or a smaller dim",
+            f"Column {largest.name!r} has the most values, {len(largest.values):,}. Drop that "
+            "column, use fewer levels or a smaller dim",
         )
         self._hold(*layer._placement())
 
@@ -103,15 +109,15 @@ class Table(Encoder):
     def from_data(
         cls, layer: Binding, rows: Any, levels: int = 64, unknown: Unknown = "error", seed: int = 0
     ) -> Self:
-        """Makes the table for all columns of `rows`.
+        """Makes a table whose columns, levels and categories are inferred from `rows`.
 
         Strings, booleans and categorical dtypes become categories. Numbers and times get levels at
         their quantiles, or one for each distinct value if there are no more than `levels`.
 
         Args:
             layer: A bilinear binding.
-            rows: A table in any form. An array's columns are named 0, 1, and so on.
-            levels: The most levels of a column.
+            rows: Any input that `forward` takes. An array's columns are named 0, 1, and so on.
+            levels: The maximum number of levels in a column.
             unknown: Whether an unseen category is an `"error"`, or counts as `"missing"`.
             seed: Fixes the vectors.
 
@@ -124,47 +130,50 @@ class Table(Encoder):
         levels, columns = _checks.count("levels", levels, minimum=2), columns_of(rows)
         if not any(len(cells.codes) for cells in columns.values()):
             raise ValueError("rows is empty. Table.from_data needs at least one row and column.")
-        described = {name: fitted(name, cells, levels) for name, cells in columns.items()}
-        return cls(layer, described, unknown=unknown, seed=seed)
+        descriptions = {
+            name: describe_cells(name, cells, levels) for name, cells in columns.items()
+        }
+        return cls(layer, descriptions, unknown=unknown, seed=seed)
 
     @property
     def columns(self) -> dict[Name, Any]:
-        """Each column's levels, as a tuple, or categories, as a list. `Table` takes this dict."""
-        return {column.name: column.described() for column in self._columns}
+        """Each column's levels as a tuple, or categories as a list. `Table` accepts this dict."""
+        return {column.name: column.description() for column in self._columns}
 
     def forward(self, rows: Any) -> Tensor:
         """Encodes rows.
 
         Args:
-            rows: A table in any form. Columns that this one lacks are ignored.
+            rows: A data frame, a dict of columns, a list of dicts, a 2-D array, or one row as a
+                dict. Extra columns are ignored.
 
         Raises:
-            KeyError: If a column is absent. A dict of cells may leave out missing ones.
-            TypeError: If a column holds another type than it was made for.
+            KeyError: If a column is absent. A row that is a dict may leave out missing cells.
+            TypeError: If a column's cells do not have the type that the table expects.
             ValueError: If a category is unknown, unless `unknown="missing"`.
         """
         return self.from_indices(self.indices(rows))
 
     @_tracing.uncompiled
     def indices(self, rows: Any) -> Tensor:
-        """The place of each cell among its column's levels or categories, or -1 if it is missing.
+        """The index of each cell among its column's levels or categories, or -1 if it is missing.
 
         Args:
-            rows: A table in any form.
+            rows: Any input that `forward` takes.
 
         Returns:
             Integers, `(rows, columns)`, in the order of `columns`.
         """
         names = [column.name for column in self._columns]
-        held = columns_of(rows, names)
-        found = np.stack([own.indices(held[own.name], self.unknown) for own in self._columns], 1)
+        cells = columns_of(rows, names)
+        found = np.stack([own.indices(cells[own.name], self.unknown) for own in self._columns], 1)
         found = found[0] if is_one_row(rows, names) else found
         return torch.from_numpy(found).to(self._keys.device)
 
     def from_indices(self, indices: Tensor) -> Tensor:
         """Encodes the result of `indices`. It works under `torch.compile` and `torch.export`.
 
-        Each distinct cell is bound once, and no vector is formed for each cell of each row.
+        It binds each level or category once, and never forms a `(rows, columns, dim)` tensor.
 
         Args:
             indices: Integers, `(..., columns)`.
@@ -172,24 +181,26 @@ class Table(Encoder):
         Returns:
             `(..., bound_dim)`.
         """
-        indices, sizes = self._checked(indices), self._sizes
+        indices, sizes = self._checked_indices(indices), self._sizes
         total, starts = sum(sizes), indices.new_tensor([0, *accumulate(sizes)][:-1])
         inside = (indices >= 0) & (indices < indices.new_tensor(sizes))
-        # After the entries comes one of zeros. A graph cannot raise, but fails on the one beyond.
+        # A missing cell gets the entry `total`, which is padded with zeros below. An invalid index
+        # gets `total + 1`, which is out of bounds, so that even an exported graph fails on it.
         entries = torch.where(inside, indices + starts, total + (indices != -1).long())
         if not _tracing.can_read(indices):
-            cells, is_tiled = self._bound(), False
+            cells, is_tiled = self._bind_entries(), False
         else:
             if entries.numel() and entries.max() > total:
                 for column, own in zip(self._columns, indices.unbind(-1), strict=True):
                     what, fix = f"values of column {column.name!r}", "Use table.indices(rows)."
                     _indices.in_range("indices", own, len(column.values), what, fix)
             used = None
-            if total * len(sizes) > entries.numel():  # All entries would outweigh the result.
+            if total * len(sizes) > entries.numel():
+                # There are more entries than rows, so bind only the entries that are used.
                 is_used = indices.new_zeros(total + 1, dtype=torch.bool)
                 is_used[entries] = is_used[total] = True
                 used, entries = is_used[:total].nonzero()[:, 0], (is_used.cumsum(0) - 1)[entries]
-            cells = self._bound(used)
+            cells = self._bind_entries(used)
             is_large = len(sizes) >= _MANY_COLUMNS and entries.numel() >= _MANY_CELLS
             is_tiled = is_large and cells.is_cpu and not cells.requires_grad
         cells, entries = nn.functional.pad(cells, (0, 0, 0, 1)), entries.reshape(-1, len(sizes))
@@ -199,7 +210,7 @@ class Table(Encoder):
     @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, *, progress: bool = True) -> Reading:
-        """Finds all cells of each row together, whatever the scale of `c`.
+        """Finds the cells of each row, whatever the scale of `c`.
 
         Args:
             c: `(..., bound_dim)`.
@@ -207,14 +218,14 @@ class Table(Encoder):
 
         Returns:
             A `Reading` with a dict for each row, without its missing cells. A number or time comes
-            back as its level, and a time zone as UTC. If `residual` is well above the noise on `c`,
-            then `dim` is too small or `c` is no row, and `value` is only a guess.
+            back as its level, and a time with a time zone in UTC. If `residual` is well above the
+            noise on `c`, then `value` is only a guess: `dim` is too small, or `c` is not a row.
         """
         c = checked_vectors("c", c, self.layer.bound_dim, self._keys, "bound_dim")
         dtype = _dtypes.at_least_single(_dtypes.common_dtype(c, self._keys))
         with _dtypes.without_autocast(c.device):
             codebooks = self._codebooks(dtype)
-            indices, residual = best_cells(c.reshape(-1, c.shape[-1]), codebooks, progress)
+            indices, residual = _find_cells(c.reshape(-1, c.shape[-1]), codebooks, progress)
         columns = self.columns.items()
         rows = [
             {name: values[n] for (name, values), n in zip(columns, row, strict=True) if n >= 0}
@@ -226,27 +237,30 @@ class Table(Encoder):
     def _sizes(self) -> list[int]:
         return [len(column.values) for column in self._columns]
 
-    def _bound(self, entries: Tensor | None = None) -> Tensor:
-        """These entries, or all, bound to their keys. Not stored, since the layer may learn."""
+    def _bind_entries(self, entries: Tensor | None = None) -> Tensor:
+        """Binds these entries, or all, to their keys. There is no cache, as the layer may learn."""
         values = self._values if entries is None else self._values.index_select(0, entries)
         if entries is None:
             entries = torch.arange(sum(self._sizes), device=values.device)
-        owners = torch.bucketize(
+        columns = torch.bucketize(
             entries, entries.new_tensor([*accumulate(self._sizes)]), right=True
         )
-        return self.layer.bind(values, self._keys.index_select(0, owners)).to(values.dtype)
+        return self.layer.bind(values, self._keys.index_select(0, columns)).to(values.dtype)
 
     def _codebooks(self, dtype: torch.dtype) -> list[Tensor]:
-        """Each column's bound entries after a row of zeros. They may be as large as the table."""
+        """For each column, a row of zeros for a missing cell, followed by its bound entries.
+
+        They are bound in chunks, because the result alone may be as large as `_values`.
+        """
         width, device, sizes = self.layer.bound_dim, self._values.device, self._sizes
         cells = self._values.new_zeros(sum(sizes) + len(sizes), width, dtype=dtype)
         entries = torch.arange(sum(sizes), device=device)
         rows = entries + 1 + torch.repeat_interleave(entries.new_tensor(sizes))
         for piece in entries.split(_chunks.rows_per_chunk(max(self.layer.dim, width))):
-            cells[rows[piece]] = self._bound(piece).to(dtype)
+            cells[rows[piece]] = self._bind_entries(piece).to(dtype)
         return list(cells.split([size + 1 for size in sizes]))
 
-    def _checked(self, indices: Tensor) -> Tensor:
+    def _checked_indices(self, indices: Tensor) -> Tensor:
         indices = _arrays.as_tensor(indices, self._keys)
         _indices.integers("indices", indices, "table.indices(rows)")
         if indices.ndim == 0 or indices.shape[-1] != len(self._columns):
@@ -270,7 +284,7 @@ class Table(Encoder):
         self._columns = tuple(Column(*column) for column in self._columns)
 
     def _fit(self, state: dict[str, Tensor], texts: Texts) -> str | None:
-        """Any columns fit, so that a table can be loaded without the data that it was made from."""
+        """Accepts a state dict with any columns, so a table loads without its original data."""
         held = {name: getattr(self, name) for name in ("_keys", "_values")}
         if texts and all(n in state and state[n].shape[1:] == (self.layer.dim,) for n in held):
             for name, own in held.items():
@@ -292,3 +306,50 @@ def _sums_in_tiles(entries: Tensor, cells: Tensor) -> Tensor:
     for tile, out in zip(cells.split(_TILE, 1), c.split(_TILE, 1), strict=True):
         out.copy_(_sums(entries, tile.contiguous()))
     return c
+
+
+def _find_cells(c: Tensor, codebooks: Sequence[Tensor], progress: bool) -> tuple[Tensor, Tensor]:
+    """For `c` of shape `(rows, dim)`, the indices as in `Table.indices`, and the residuals."""
+    squared_norms = [torch.linalg.vector_norm(book, dim=-1).square() for book in codebooks]
+    step = min(
+        _chunks.rows_per_chunk(c.shape[-1], _chunks.piece_elements(c.device)),
+        _chunks.rows_per_chunk(sum(map(len, codebooks)), _chunks.LARGE),
+    )
+    parts = []
+    with delayed_progress(len(c), "Reading", progress) as advance:
+        for n, part in enumerate(c.split(step)):
+            unit_rows = unit(part.to(codebooks[0].dtype))
+            parts.append(_coordinate_ascent(unit_rows, codebooks, squared_norms))
+            advance(n * step + len(part), "")
+    return torch.cat([part[0] for part in parts]) - 1, torch.cat([part[1] for part in parts])
+
+
+def _coordinate_ascent(
+    c: Tensor, codebooks: Sequence[Tensor], squared_norms: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Chooses one row of each codebook, to maximise the cosine of their sum with `c`.
+
+    Each column in turn takes its best entry, while the other columns stay fixed. The cosine does
+    not depend on the scale of `c`. Neighbouring levels have very similar vectors, but that does no
+    harm: a wrong level is close to the right one, so it adds little noise for the other columns.
+    """
+    scores = [c @ book.mT for book in codebooks]
+    chosen = c.new_zeros(len(c), len(codebooks), dtype=torch.long)
+    active = c.isfinite().all(-1).nonzero()[:, 0]
+    totals = torch.zeros_like(c)
+    for _ in range(_MAX_SWEEPS):
+        if not len(active):
+            break
+        target, total, choice = c[active], totals[active], chosen[active]
+        for column, book in enumerate(codebooks):
+            total -= book[choice[:, column]]
+            dots = scores[column][active] + torch.linalg.vecdot(target, total)[:, None]
+            squares = torch.addmm(squared_norms[column], total, book.mT, alpha=2)
+            squares += torch.linalg.vecdot(total, total)[:, None]
+            # A cell's squared norm is about dim, so a sum below 1 is empty but for rounding errors.
+            choice[:, column] = (dots * squares.clamp_(min=1).rsqrt_()).argmax(-1)
+            total += book[choice[:, column]]
+        changed = (choice != chosen[active]).any(-1)
+        totals[active], chosen[active] = total, choice
+        active = active[changed]
+    return chosen, residual_of(c, totals * chosen.any(-1, keepdim=True))

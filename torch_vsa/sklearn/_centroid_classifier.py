@@ -1,4 +1,4 @@
-"""`Centroids` as a classifier."""
+"""`Centroids` as a scikit-learn classifier."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .._utils import _chunks
 from ..encode._centroids import Centroids
-from ._fitting import dense_batches, fitting_anew
+from ._shared import dense_batches, fresh_fit
 
-_ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_VALIDATION_OPTIONS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
 class CentroidClassifier(ClassifierMixin, BaseEstimator):
@@ -39,7 +39,7 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
     centroids_: Centroids
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Takes the mean of each class, and forgets earlier examples.
+        """Computes the mean of each class, and discards any earlier fit.
 
         Args:
             X: `(rows, features)`.
@@ -49,14 +49,16 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
         Returns:
             The estimator itself.
         """
-        with fitting_anew(self):
+        with fresh_fit(self):
             self.partial_fit(X, y, sample_weight=sample_weight)
             if not self.centroids_.counts.any():
-                raise ValueError("sample_weight is zero for all rows. Give at least one a weight.")
+                raise ValueError(
+                    "sample_weight is zero for all rows. Give at least one row a positive weight."
+                )
         return self
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
-        """Takes more rows into the means. A new label adds a class.
+        """Updates the means with more rows. A new label adds a class.
 
         Args:
             X: `(rows, features)`.
@@ -68,12 +70,12 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
             The estimator itself.
         """
         is_first = not hasattr(self, "classes_")
-        with fitting_anew(self) if is_first else nullcontext():
-            X, y = validate_data(self, X, y, reset=is_first, **_ACCEPTED)
+        with fresh_fit(self) if is_first else nullcontext():
+            X, y = validate_data(self, X, y, reset=is_first, **_VALIDATION_OPTIONS)
             check_classification_targets(y)
             weights = _checked_weights(sample_weight, X.shape[0])
             listed = [] if classes is None else [np.asarray(classes)]
-            self._make_room(unique_labels(y, *listed, *([] if is_first else [self.classes_])))
+            self._set_classes(unique_labels(y, *listed, *([] if is_first else [self.classes_])))
             rows = np.searchsorted(self.classes_, y)
             for batch, dense in _batches(X):
                 self.centroids_.add(dense, rows[batch], weights[batch])
@@ -86,13 +88,13 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
             X: `(rows, features)`.
 
         Returns:
-            `(rows, classes)`. For two classes, `(rows,)`: the second's score less the first's.
+            `(rows, classes)`. For two classes, `(rows,)`: the second score minus the first.
         """
         scores = self._scores(X)
         return scores[:, 1] - scores[:, 0] if len(self.classes_) == 2 else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        """The best class of each row. A tie, as for a row of zeros, goes to the first.
+        """The best class of each row. A tie, as for a row of zeros, goes to the first class.
 
         Args:
             X: `(rows, features)`.
@@ -105,11 +107,11 @@ class CentroidClassifier(ClassifierMixin, BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "centroids_")
-        X = validate_data(self, X, reset=False, **_ACCEPTED)
+        X = validate_data(self, X, reset=False, **_VALIDATION_OPTIONS)
         return np.concatenate([self.centroids_(dense).numpy() for _, dense in _batches(X)])
 
-    def _make_room(self, classes: np.ndarray) -> None:
-        """scikit-learn keeps classes sorted, so a new one may move the others."""
+    def _set_classes(self, classes: np.ndarray) -> None:
+        """Adds new classes. scikit-learn keeps classes sorted, so old ones may be renumbered."""
         if not hasattr(self, "classes_"):
             model = Centroids(self.n_features_in_, len(classes), device="cpu", dtype=torch.float64)
         elif len(classes) == len(self.classes_):

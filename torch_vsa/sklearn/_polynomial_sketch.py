@@ -9,26 +9,28 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._utils import _checks, _chunks
 from ..encode import Polynomial
-from ._fitting import dense_batches, fitting_anew, seed_of
+from ._shared import dense_batches, fresh_fit, seed_of
 
-_MOST_NUMBERS = 2**26  # Half a GiB of temporaries, which only millions of columns reach.
+# This caps the temporaries of a batch at half a GiB. It only matters with millions of columns.
+_MAX_ELEMENTS_PER_BATCH = 2**26
 
 
 class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Replaces `sklearn.kernel_approximation.PolynomialCountSketch`, with its arguments and scale.
+    """A drop-in replacement for `sklearn.kernel_approximation.PolynomialCountSketch`.
 
-    The inner product of two transformed rows is an unbiased estimate of
-    `(gamma * x @ y + coef0) ** degree`. Sparse rows are made dense a few at a time.
+    It takes the same arguments, and its features have the same scale. The inner product of two
+    transformed rows is an unbiased estimate of `(gamma * x @ y + coef0) ** degree`. Sparse rows are
+    made dense a few at a time.
 
     Args:
         gamma: The weight of the inner product, at least 0.
         degree: The degree of the kernel.
-        coef0: The constant, at least 0.
+        coef0: The constant term of the kernel, at least 0.
         n_components: The size of a transformed row.
         random_state: The encoder's seed, or a `RandomState` or `None` to draw one at each `fit`.
 
     Attributes:
-        encoder_: The `encode.Polynomial`, whose results are `sqrt(n_components)` times as long.
+        encoder_: The `encode.Polynomial`. `transform` divides its output by `sqrt(n_components)`.
         n_features_in_: The number of columns seen in `fit`.
         feature_names_in_: Their names, if they had any.
 
@@ -52,7 +54,7 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         self.n_components, self.random_state = n_components, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Draws the encoder. Only the number of columns matters.
+        """Makes the random encoder. Only the number of columns of `X` is used.
 
         Args:
             X: An array, a frame or a sparse matrix, `(rows, features)`.
@@ -61,7 +63,7 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         Returns:
             The estimator itself.
         """
-        with fitting_anew(self), torch.device("cpu"):
+        with fresh_fit(self), torch.device("cpu"):
             features = validate_data(self, X, accept_sparse="csr").shape[1]
             dim = _checks.count("n_components", self.n_components)
             seed = seed_of(self.random_state)
@@ -83,10 +85,11 @@ class PolynomialSketch(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         check_is_fitted(self)
         X, dim = validate_data(self, X, accept_sparse="csr", reset=False), self.encoder_.dim
         out = np.empty((X.shape[0], dim))
-        # The encoder holds about 4 temporaries of this width, and a call costs as much as a row.
+        # The encoder holds about 4 temporaries for each row. The overhead of a call is about the
+        # cost of one row, so a batch has at least 8 rows, even if they do not fit in the cache.
         width = 4 * max(X.shape[1], dim)
         step = max(8, _chunks.rows_per_chunk(width, _chunks.CACHED))
-        step = min(step, _chunks.rows_per_chunk(width, _MOST_NUMBERS))
+        step = min(step, _chunks.rows_per_chunk(width, _MAX_ELEMENTS_PER_BATCH))
         for batch, rows in dense_batches(X, step):
             c = self.encoder_(torch.from_numpy(np.array(rows, np.float64)))
             np.divide(c.numpy(), dim**0.5, out=out[batch])

@@ -1,4 +1,4 @@
-"""`encode.Table` as a transformer, with the interactions of columns."""
+"""`encode.Table` as a scikit-learn transformer, with added features for interactions of columns."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -13,13 +13,14 @@ from .._utils import _checks, _chunks
 from ..encode import Table
 from ..encode._shared import _drawing
 from ..encode._shared._drawing import draw_signs
-from ..encode._table_parts._rows import is_named_row, split
+from ..encode._table_parts._rows import is_named_row, split_columns
 from ..layers._cayley_dickson import OctonionBind
-from ._fitting import fitting_anew, seed_of
+from ._shared import fresh_fit, seed_of
 
-# Interactions are taken about the mean row, of which they would otherwise mostly repeat the linear
-# part. That leaves them small. On six public tables, centring and this weight gained half a point
-# of accuracy with ridge and two with centroids; weights of 1 and 3 did no better with ridge.
+# Interactions are computed after subtracting the mean row, or they would mostly repeat the linear
+# features. Centring makes them small, so they are scaled up by this weight. On six public tables,
+# centring and this weight together add half a point of accuracy with ridge regression, and two
+# points with centroids. With ridge regression, weights of 1 and 3 are no better.
 _INTERACTION_WEIGHT = 2.0
 
 
@@ -27,14 +28,14 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     """Turns rows of numbers, words and times into features for a linear model.
 
     A row's vector from `encode.Table` is a sum over its cells, so a linear model on it is additive.
-    With `degree=2`, that vector, less the mean of all, is bound to itself and added, each side
-    under its own signed permutation. This holds every interaction of two columns. Cells may be
+    With `degree=2`, the encoder also centres that vector, binds two different signed permutations
+    of it, and adds the result. That term holds every interaction of two columns. Cells may be
     missing, and unseen categories count as missing.
 
     Args:
         dim: The number of features.
-        degree: The most columns in one interaction. Each degree past 1 costs one bind.
-        levels: The most levels of a column of numbers or times. They lie at its quantiles.
+        degree: The maximum number of columns in an interaction. Each degree above 1 costs one bind.
+        levels: The maximum number of levels for a column of numbers or times, at its quantiles.
         random_state: The seed of the vectors, or a `RandomState` or `None` to draw one at `fit`.
 
     Attributes:
@@ -71,7 +72,7 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         Returns:
             The estimator itself.
         """
-        with fitting_anew(self):
+        with fresh_fit(self):
             self._fit(X)
         return self
 
@@ -96,14 +97,15 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         """Computes the features.
 
         Args:
-            X: A table in any form. Columns are matched by name, and an array's by position. So are
-                a frame's if `fit` saw no names. There is a warning if only one of them had names.
+            X: Any input that `fit` takes. Columns are matched by name, except that an array is
+                matched by position, and so is a frame if `fit` saw no names. Matching by position
+                warns if either `X` or the input of `fit` has names.
 
         Returns:
             A float32 array, `(rows, dim)`, with rows of about unit length.
         """
         check_is_fitted(self)
-        indices = self._indices(self._matched(X))
+        indices = self._indices(self._match_columns(X))
         out = np.empty((len(indices), self._n_features_out), np.float32)
         start = 0
         for c in self._batches(indices):
@@ -111,21 +113,25 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             start += len(c)
         return out
 
-    def _matched(self, X: Any) -> Any:
-        """`X`, such that the table finds its columns. The warnings are scikit-learn's own."""
+    def _match_columns(self, X: Any) -> Any:
+        """Returns `X` in a form whose columns the table can find, by name or by position.
+
+        `validate_data` gives scikit-learn's usual warning if only `X` or only `fit` had names.
+        """
         if not _has_names(X):
             X = self._as_array(X)
             return validate_data(self, X, reset=False, skip_check_array=True)
         names = [column.name for column in self.table_._columns]
         if not hasattr(X, "columns") or any(isinstance(name, str) for name in names):
             return X
-        held = split(X, None)
-        if not all(isinstance(name, str) for name in held):
+        columns = split_columns(X, None)
+        if not all(isinstance(name, str) for name in columns):
             return X
         validate_data(self, X, reset=False, skip_check_array=True)
-        return dict(zip(names, held.values(), strict=True))
+        return dict(zip(names, columns.values(), strict=True))
 
     def _fit_scales(self, indices: Tensor, degree: int) -> None:
+        """Computes the mean row, each degree's weight, and the scale that gives unit length."""
         dim = self._n_features_out
         total, squares = np.zeros(dim), 0.0
         for c in self._batches(indices):
@@ -156,7 +162,8 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def _indices(self, X: Any) -> Tensor:
         try:
             return self.table_.indices(X).view(-1, self.n_features_in_)
-        except KeyError as error:  # scikit-learn's transformers raise this for an absent column.
+        except KeyError as error:
+            # scikit-learn's transformers raise a ValueError for an absent column.
             raise ValueError(error.args[0]) from None
 
     def _batches(self, indices: Tensor) -> Iterator[Tensor]:
@@ -182,6 +189,6 @@ def _has_names(X: Any) -> bool:
         return bool(X) and is_named_row(X[0])
     if isinstance(X, np.ndarray):
         return X.dtype.names is not None
-    if hasattr(type(X), "toarray"):  # One kind of sparse matrix is a dict.
+    if hasattr(type(X), "toarray"):  # SciPy's DOK matrix is a dict, but has no column names.
         return False
     return isinstance(X, Mapping) or hasattr(X, "columns")

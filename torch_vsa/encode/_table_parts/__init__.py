@@ -1,1 +1,1 @@
-"""The cells, columns and rows of `Table`."""
+"""How `Table` turns its input into the index of a level or category for each cell."""

@@ -1,4 +1,4 @@
-"""What the estimators share to fit and to read their rows."""
+"""What the three estimators share: seeds, batches of dense rows, and the reset before a fit."""
 
 import numbers
 from collections.abc import Iterator
@@ -9,15 +9,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_random_state
 
-# By these, scikit-learn tells that an estimator is fitted. A subclass's own are left alone.
-_LEARNED = (
+# scikit-learn treats an estimator as fitted if it has attributes that end in an underscore. Ours
+# are listed by name, so that clearing a fit leaves those of a user's subclass alone.
+_FITTED_ATTRIBUTES = (
     *("n_features_in_", "feature_names_in_", "_n_features_out"),
     *("classes_", "centroids_", "encoder_", "table_"),
 )
 
 
 def seed_of(random_state: int | np.random.RandomState | None) -> int:
-    """An integer is the seed itself. Otherwise one is drawn."""
+    """Returns an integer `random_state` as it is. Otherwise, draws a seed from it."""
     state = check_random_state(random_state)  # It also refuses an integer out of range.
     if isinstance(random_state, numbers.Integral):
         return int(random_state)
@@ -25,23 +26,23 @@ def seed_of(random_state: int | np.random.RandomState | None) -> int:
 
 
 def dense_batches(X: Any, step: int) -> Iterator[tuple[slice, Any]]:
-    """Each `step` rows of an array or a CSR matrix: where they are, and their array."""
+    """Cuts an array or CSR matrix into batches of `step` rows. Yields each slice and its array."""
     for start in range(0, X.shape[0], step):
         rows = X[start : start + step]
         yield slice(start, start + step), rows if isinstance(rows, np.ndarray) else rows.toarray()
 
 
 @contextmanager
-def fitting_anew(estimator: BaseEstimator) -> Iterator[None]:
-    """Forgets an earlier fit, and also this one if it fails, so that no half of one is left."""
-    _forget(estimator)
+def fresh_fit(estimator: BaseEstimator) -> Iterator[None]:
+    """Clears any earlier fit. If the new fit fails, clears it too, so no partial fit remains."""
+    _clear_fit(estimator)
     try:
         yield
     except BaseException:
-        _forget(estimator)
+        _clear_fit(estimator)
         raise
 
 
-def _forget(estimator: BaseEstimator) -> None:
-    for name in _LEARNED:
+def _clear_fit(estimator: BaseEstimator) -> None:
+    for name in _FITTED_ATTRIBUTES:
         vars(estimator).pop(name, None)
