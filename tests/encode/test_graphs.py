@@ -100,7 +100,7 @@ def test_a_reading_answers_questions():
         first.neighbors(-1)
 
 
-def test_a_graph_that_is_too_full_shows():
+def test_too_many_edges_show_in_the_residual():
     graph = Graph(LAYER, 60)
     assert graph.read(graph(torch.randint(60, (2, 200)))).residual > 0.25
 
@@ -183,7 +183,7 @@ def test_similar_graphs_have_similar_fingerprints():
 class Both(torch.nn.Module):
     def __init__(self, family=vsa.OctonionBind):
         super().__init__()
-        layer = family(DIM)  # Its own, since tests move it.
+        layer = family(DIM)  # Not the shared LAYER, since tests move it to other devices.
         self.edges, self.fingerprint = Graph(layer, 3), Fingerprint(layer, 2)
 
     def forward(self, x, edges, batch):

@@ -1,8 +1,8 @@
-"""A vector for a whole graph, whatever the numbers of its nodes.
+"""`Fingerprint`, a vector for a whole graph that does not depend on the numbering of its nodes.
 
-Weisfeiler and Lehman's test hashes a node's label with those of its neighbours, round after round.
-Here a label is a vector, and the hash binds it to random Fourier features of the neighbours' sum
-(Rahimi and Recht, 2007). Binding to the sum itself leaves unlike neighbourhoods too similar.
+The Weisfeiler-Lehman test repeatedly hashes each node's label together with its neighbours' labels.
+Here a label is a vector, and the hash binds it to random Fourier features (Rahimi and Recht, 2007)
+of the neighbours' sum. Binding to the sum itself would leave different neighbourhoods too similar.
 """
 
 import math
@@ -19,11 +19,12 @@ from ._shared._arguments import checked_rows
 from ._shared._drawing import draw_signs, scramble
 from ._shared._encoder import Encoder
 
-# The sum enters as its mean and the logarithm of its count, so that no degree magnifies rounding.
-# Their weights were the best of four pairs on NCI109, PROTEINS, IMDB-BINARY and ENZYMES together.
-# Stored vectors depend on them.
+# The features are computed from the neighbours' mean and the logarithm of their count, and not from
+# their raw sum, so that a high degree does not magnify rounding errors. Of four pairs of weights,
+# this one does best over the datasets NCI109, PROTEINS, IMDB-BINARY and ENZYMES. Changing it would
+# invalidate users' stored vectors.
 _MEAN_WEIGHT, _DEGREE_WEIGHT = 1.5, 3.0
-# Each round magnifies rounding. After this many, float32 is 0.2% off on IMDB-BINARY.
+# Each round magnifies rounding errors. After 16, a float32 result is off by 0.2% on IMDB-BINARY.
 _MAX_ROUNDS = 16
 
 
@@ -31,13 +32,14 @@ class Fingerprint(Encoder):
     """Gives similar graphs similar vectors, however their nodes are numbered. It needs no training.
 
     Each round replaces the vector `h` of a node by `bind(S h, cos(1.5 m + 3 w log(1 + n) + p))`,
-    at unit variance. Here `n` edges end at the node, and `m` is the mean of `h` over their sources.
-    The signed permutation `S`, the Gaussian `w` and the phases `p` are fixed for each round. The
-    result is the sum of `S h` over all nodes and rounds, the start included.
+    scaled to unit variance. Here `n` is the number of edges that end at the node, and `m` is the
+    mean of `h` over their sources. Each round has its own fixed signed permutation `S`, Gaussian
+    vector `w` and phases `p`. The result is the sum of `S h` over all nodes and all rounds,
+    including the input vectors.
 
     Args:
         layer: A bilinear binding with `bound_dim == dim`.
-        rounds: How many edges far a node sees, from 0 to 16.
+        rounds: From 0 to 16. A node's vector depends on the nodes within this many hops.
         seed: Fixes the permutations and phases, together with `rounds`.
 
     Shape:
@@ -67,15 +69,16 @@ class Fingerprint(Encoder):
         self.layer, self.rounds = layer, _checks.count("rounds", rounds, minimum=0)
         if self.rounds > _MAX_ROUNDS:
             raise ValueError(
-                f"rounds must be at most {_MAX_ROUNDS}, since each magnifies rounding, but got "
-                f"{rounds}. The usual choice is 2 to 6."
+                f"rounds must be at most {_MAX_ROUNDS}, since each round magnifies rounding "
+                f"errors, but got {rounds}. The usual choice is 2 to 6."
             )
         self.seed = _checks.count("seed", seed, minimum=0)
         self._hold(*layer._placement())
 
     def _draw(self) -> dict[str, Tensor]:
         shape, labels = (self.rounds, self.layer.dim), (self.seed, "Fingerprint", self.rounds)
-        # On these grids, a cast to 16 bits changes nothing.
+        # `_turns` holds the phases p as fractions of a full turn, and `_slopes` holds w. They are
+        # rounded to multiples of 1/256 and 1/32, which float16 and bfloat16 represent exactly.
         return {
             "_signs": draw_signs((self.rounds + 1, self.layer.dim), *labels),
             "_turns": (_drawing.uniform(shape, *labels, "turns") * 256).floor() / 256,
@@ -88,14 +91,14 @@ class Fingerprint(Encoder):
         """Encodes a graph, or a batch of them.
 
         Args:
-            x: A dense vector for each node, `(..., nodes, dim)`, such as a `Vocabulary` gives its
-                label. Only the directions count. Nodes without labels all get the same vector.
+            x: A dense vector for each node, `(..., nodes, dim)`, such as its label's vector in a
+                `Vocabulary`. Lengths are ignored. Without labels, give all nodes the same vector.
             edge_index: Integers, `(2, edges)`: the sources, then the targets. An undirected edge is
                 listed both ways, and a repeated one counts each time. An edge with -1 at either end
                 is left out.
-            batch: The graph of each node, `(nodes,)`. Nodes with -1 are left out with their edges,
-                and may hold anything.
-            size: The number of graphs, by default `batch.max() + 1`. Compiling needs it.
+            batch: The graph of each node, `(nodes,)`. A node with -1 is padding: its edges and its
+                row of `x` are ignored.
+            size: The number of graphs, by default `batch.max() + 1`. It is required for compiling.
         """
         if _indices.is_bipartite(x):
             raise TypeError(
@@ -124,37 +127,41 @@ class Fingerprint(Encoder):
         return _edges.sum_by(batch, size, lambda rows: rows, rounds, width=width).to(given)
 
     def _sum_of_rounds(self, x: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-        """For each node, `(..., nodes, dim)`."""
+        """The sum of `S h` over the rounds for each node, `(..., nodes, dim)`."""
         nodes, dim = x.shape[-2], self.layer.dim
         if nodes == 0:
             return x
         parts, edges = [x], [(sources.clamp(min=0), targets)]
-        if (step := self._nodes_at_once(x)) and step < nodes:
-            parts, edges = list(x.split(step, -2)), _edges.by_target(sources, targets, nodes, step)
-        pieces = [_piece(part, *own) for part, own in zip(parts, edges, strict=True)]
+        if (step := self._nodes_per_chunk(x)) and step < nodes:
+            parts = list(x.split(step, -2))
+            edges = _edges.split_by_target(sources, targets, nodes, step)
+        chunks = [_with_degree_terms(part, *ends) for part, ends in zip(parts, edges, strict=True)]
         phases, slopes = 2 * math.pi * self._turns.to(x.dtype), self._slopes.to(x.dtype)
         dtype, width = self.layer._working_dtype(x), math.prod(x.shape[:-2]) * dim
 
         h = [unit(part) * dim**0.5 for part in parts]
-        own = [scramble(part, self._signs[0]) for part in h]
-        total = list(own)
+        permuted = [scramble(part, self._signs[0]) for part in h]
+        total = list(permuted)
         for n in range(self.rounds):
-            gather = partial(torch.index_select, _joined(h), -2)
-            for k, (sources, targets, weights, logs) in enumerate(pieces):
-                around = _edges.sum_by(targets, h[k].shape[-2], gather, sources, width=width)
-                key = torch.addcmul(phases[n], logs, slopes[n]).addcmul(weights, around).cos()
-                bound = self.layer.bind(own[k].to(dtype), key.to(dtype)).to(x.dtype)
+            gather = partial(torch.index_select, _concatenated(h), -2)
+            for k, (sources, targets, weights, log_degrees) in enumerate(chunks):
+                sums = _edges.sum_by(targets, h[k].shape[-2], gather, sources, width=width)
+                key = torch.addcmul(phases[n], log_degrees, slopes[n]).addcmul(weights, sums).cos()
+                bound = self.layer.bind(permuted[k].to(dtype), key.to(dtype)).to(x.dtype)
                 lengths = torch.linalg.vector_norm(bound, dim=-1, keepdim=True)
                 h[k] = bound * (dim**0.5 / lengths.masked_fill(lengths == 0, 1))
-                own[k] = scramble(h[k], self._signs[n + 1])
-                # In place it is faster, but vmap refuses that, and round 0 still needs its input.
-                total[k] = total[k].add_(own[k]) if step and n else total[k] + own[k]
-        return _joined(total)
+                permuted[k] = scramble(h[k], self._signs[n + 1])
+                # Adding in place is faster. It is not done under vmap, which refuses it, nor in
+                # round 0, where `total[k]` is still the tensor that was passed to `bind`.
+                total[k] = total[k].add_(permuted[k]) if step and n else total[k] + permuted[k]
+        return _concatenated(total)
 
-    def _nodes_at_once(self, x: Tensor) -> int | None:
-        """Temporaries of all nodes need fresh pages, which make a large graph 4 times as slow.
+    def _nodes_per_chunk(self, x: Tensor) -> int | None:
+        """How many nodes to process at a time, or None if they must all go at once.
 
-        Autograd needs all at once, since each piece's gradient would be as large as `x`.
+        Without chunks, a large graph takes 4 times as long, because each temporary is so large that
+        it needs fresh memory pages. Under autograd there are no chunks, because each chunk's
+        gradient would be as large as `x`.
         """
         learns = x.requires_grad or any(p.requires_grad for p in self.layer.parameters())
         if (
@@ -166,13 +173,15 @@ class Fingerprint(Encoder):
         return _chunks.rows_per_chunk(x.numel() // x.shape[-2], _chunks.piece_elements(x.device))
 
 
-def _piece(x: Tensor, sources: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The edges into these nodes, and what each one's degree makes of its sum and its phases."""
+def _with_degree_terms(
+    x: Tensor, sources: Tensor, targets: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The edges into the nodes `x`, and `1.5 / n` and `3 log(1 + n)` for each in-degree `n`."""
     degrees = _edges.sum_by(
         targets, x.shape[-2], lambda e: x.new_ones(e.shape[0], 1), sources, width=1
     )
     return sources, targets, _MEAN_WEIGHT / degrees.clamp(min=1), _DEGREE_WEIGHT * degrees.log1p()
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
+def _concatenated(parts: list[Tensor]) -> Tensor:
     return torch.cat(parts, -2) if len(parts) > 1 else parts[0]

@@ -1,4 +1,4 @@
-"""A directed graph, as the sum of its edges."""
+"""`Graph`, which encodes a directed graph as the sum of its edges, and reads it back."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ from ._shared._encoder import Encoder
 
 @dataclass(frozen=True)
 class GraphReading(Reading):
-    """What `Graph.read` found. Its answers are as good as its `residual`.
+    """What `Graph.read` found. Check `residual` before you trust the edges.
 
     Attributes:
         value: The edges `(2, edges)`, sorted by source and then by target. A batch gives nested
@@ -29,11 +29,11 @@ class GraphReading(Reading):
     adjacency: Tensor
 
     def has_edge(self, source: int, target: int) -> Tensor:
-        """Whether that edge is there.
+        """Whether the graph has an edge from `source` to `target`.
 
         Args:
-            source: The node where it starts.
-            target: The node where it ends.
+            source: The node where the edge starts.
+            target: The node where the edge ends.
 
         Returns:
             Boolean, `(...)`.
@@ -44,11 +44,11 @@ class GraphReading(Reading):
         """The nodes to which `node` has an edge.
 
         Args:
-            node: Its number.
-            incoming: If true, the nodes that have an edge to it instead.
+            node: The number of the node.
+            incoming: If true, returns the nodes that have an edge to `node` instead.
 
         Returns:
-            A sorted list of numbers, or nested lists of those in the shape of the batch.
+            A sorted list of node numbers. A batch gives nested lists of them, in its shape.
         """
         rows = self.adjacency.select(-1 if incoming else -2, self._node("node", node))
         found = [row.nonzero()[:, 0].tolist() for row in rows.reshape(-1, rows.shape[-1])]
@@ -59,15 +59,15 @@ class GraphReading(Reading):
 
 
 class Graph(Encoder):
-    """Puts a directed graph with numbered nodes into one vector, from which it can be read.
+    """Encodes a directed graph with numbered nodes as one vector, which `read` can decode.
 
-    Each node has a key as a source and another as a target, and the vector is the sum over the
-    edges of `bind(sources[s], targets[t])`. A repeated edge counts once. An undirected edge is
-    two edges, and a self-loop is one like any other.
+    Each node has two key vectors, one as a source and one as a target. The graph's vector is the
+    sum of `bind(sources[s], targets[t])` over its edges. A repeated edge counts once, and a
+    self-loop is an ordinary edge. List an undirected edge in both directions.
 
     Args:
         layer: A bilinear binding.
-        nodes: The most nodes that a graph may have.
+        nodes: The maximum number of nodes in one graph.
         seed: Fixes the keys, together with `nodes`.
 
     Shape:
@@ -111,21 +111,22 @@ class Graph(Encoder):
         Args:
             edge_index: Integers, `(2, edges)`: the sources, then the targets. An edge with -1 at
                 either end is left out.
-            batch: The graph of each node that `edge_index` numbers, or -1 for none. Within a graph,
-                the nodes then count from 0 in the order in which they come.
-            size: The number of graphs, by default `batch.max() + 1`. Compiling needs it.
+            batch: For each node, the number of its graph, or -1 for padding. The nodes of each
+                graph are renumbered from 0, in the order in which they appear in `batch`.
+            size: The number of graphs, by default `batch.max() + 1`. It is required for compiling.
         """
         nodes, held = self.nodes, self._sources
         if batch is None:
             _edges.require_no_size(size)
             edges = _edges.checked_edges(edge_index, nodes, None, held)
-            return self._sum(edges[0] * nodes + edges[1], 1)[0]
+            return self._sum_edges(edges[0] * nodes + edges[1], 1)[0]
         batch, size = _edges.checked_batch(batch, size, self.layer.bound_dim, held)
         edges = _edges.checked_edges(edge_index, batch.shape[0], batch, held)
-        own = _edges.at(_numbers_within_graphs(batch, size), edges)
+        local = _edges.gather_padded(_numbers_within_graphs(batch, size), edges)
         name, fix = "Within its graph, a node's number", "Make the Graph with more nodes."
-        _indices.in_range(name, own, nodes, "nodes", fix)
-        return self._sum((_edges.at(batch, edges[0]) * nodes + own[0]) * nodes + own[1], size)
+        _indices.in_range(name, local, nodes, "nodes", fix)
+        graphs = _edges.gather_padded(batch, edges[0])
+        return self._sum_edges((graphs * nodes + local[0]) * nodes + local[1], size)
 
     @_tracing.uncompiled
     @torch.no_grad()
@@ -137,8 +138,8 @@ class Graph(Encoder):
             progress: Whether a long call shows a progress bar.
 
         Returns:
-            A `GraphReading`. If its `residual` is well above the noise on `c`, then `c` was too
-            full or is no graph of this encoder, and the edges are only a guess.
+            A `GraphReading`. If its `residual` is well above the noise on `c`, the edges are only
+            a guess: the graph has too many edges, or `c` does not come from this encoder.
         """
         c = checked_vectors("c", c, self.layer.bound_dim, self._sources, "bound_dim")
         found = pairs(self.layer, c, self._sources, self._targets, progress=progress)
@@ -146,8 +147,11 @@ class Graph(Encoder):
         edges = [matrix.nonzero().T.contiguous() for matrix in matrices]
         return GraphReading(nested(edges, c.shape[:-1]), found.residual, found.present)
 
-    def _sum(self, codes: Tensor, size: int) -> Tensor:
-        """A code has the digits graph, source and target to the base `nodes`, or is negative."""
+    def _sum_edges(self, codes: Tensor, size: int) -> Tensor:
+        """Sums the distinct edges of each graph into `(size, bound_dim)`.
+
+        An edge's code is `(graph * nodes + source) * nodes + target`, or negative for padding.
+        """
         nodes, dtype = self.nodes, self.layer._working_dtype(self._sources)
 
         def bind(codes: Tensor) -> Tensor:
@@ -157,7 +161,7 @@ class Graph(Encoder):
 
         codes = codes.sort().values
         is_new = (codes >= 0) & (codes != nn.functional.pad(codes, (1, 0), value=-1)[:-1])
-        codes = codes.clamp(min=0)  # ONNX divides negative integers in another way.
+        codes = codes.clamp(min=0)  # ONNX and torch round a negative quotient differently.
         graphs = (codes // nodes**2).where(is_new, -1)
         with _dtypes.without_autocast(codes.device):
             c = _edges.sum_by(graphs, size, bind, codes, width=self.layer.bound_dim)
@@ -165,6 +169,7 @@ class Graph(Encoder):
 
 
 def _numbers_within_graphs(batch: Tensor, size: int) -> Tensor:
+    """Numbers the nodes of each graph from 0, in the order in which they appear."""
     counts = batch.new_zeros(size + 1).scatter_add(0, batch + 1, torch.ones_like(batch))
     nodes = batch.shape[0]  # ONNX has no stable sort, so each node's number breaks the ties.
     order = (batch * nodes + torch.arange(nodes, device=batch.device)).argsort()
