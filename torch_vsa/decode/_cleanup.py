@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._utils import _arrays, _checks, _dtypes, _tracing
+from .._utils._interop import FillsPlaceholders
 from .._utils._lengths import unit
-from .._utils._placeholders import FillsPlaceholders
 from ..layers._binding import Device
 
 _QUERY_CHUNK, _WORD_CHUNK = 512, 8192  # From 32 MiB on, malloc maps each table of scores afresh.

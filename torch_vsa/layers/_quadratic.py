@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .._utils import _checks, _dtypes
+from .._utils._interop import FillsPlaceholders
 from .._utils._linalg import einsum
-from .._utils._placeholders import FillsPlaceholders
 from .._utils._sums import bundle_in_runs
 from ._binding import Binding, Device, Tensors
 from ._measurement import BlockMeasurement, Measurement, whitening_gains

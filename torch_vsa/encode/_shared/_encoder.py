@@ -1,4 +1,4 @@
-"""What the encoders share: settings, and tensors that are drawn from them."""
+"""The base class of the encoders, which draws their tensors from their settings."""
 
 import json
 from typing import Any, ClassVar
@@ -7,53 +7,52 @@ import torch
 from torch import Tensor
 
 from ..._utils import _checks, _dtypes
-from ._described import Described, Texts, are_whole
+from ..._utils._interop import DIGITS, are_whole, as_floats, as_integers
+from ._described import Described, Texts
 
-# Digits run from -128 to 127. In bfloat16, a moving average of larger ones drifts to others.
-_BASE, _DIGITS = 256, 4
-_SHOWN = 6
+_SHOWN = 6  # The entries of a long tuple that `repr` shows.
 
 
 class Encoder(Described):
     """A subclass names its arguments in `_settings`, writes `_draw`, and calls `_hold` last.
 
-    What it drew is only right together with its settings, so the state dict holds both. Settings
-    are whatever JSON can hold, and a list comes back as a tuple.
+    The drawn tensors are valid only with their settings, so the state dict holds both. A setting
+    may be anything that JSON can hold. A list is loaded as a tuple.
     """
 
     _settings: ClassVar[tuple[str, ...]]
-    _in_digits: tuple[str, ...] = ()  # The buffers that stand for integers.
+    _in_digits: tuple[str, ...] = ()  # The buffers that hold integers as digits.
 
     def _draw(self) -> dict[str, Tensor]:
-        """All buffers by name, on the CPU, from the settings alone.
+        """Makes all buffers on the CPU, from the settings alone, and returns them by name.
 
-        Read those of integers, which must fit in 32 bits, through `_integers`.
+        Integers must fit in 32 bits. They are stored as floats, so read them with `_integers`.
         """
         raise NotImplementedError
 
     def _hold(self, device: Any = None, dtype: torch.dtype | None = None) -> None:
+        """Draws the tensors, and registers them and the settings as buffers."""
         _checks.float_dtype(dtype)
         like = torch.empty(0, device=device, dtype=dtype)
         for name, drawn in self._draw().items():
-            self.register_buffer(name, _dtypes.moved(_as_floats(drawn), like.device, like.dtype))
+            self.register_buffer(name, _dtypes.moved(as_floats(drawn), like.device, like.dtype))
             self._in_digits += () if drawn.is_floating_point() else (name,)
         self._write(like)
 
     def _integers(self, name: str) -> Tensor:
         """The int64 tensor that `_draw` gave under this name."""
-        low, second, third, high = getattr(self, name).round().int().unbind(-1)
-        return (low + _BASE * (second + _BASE * (third + _BASE * high))).long()
+        return as_integers(getattr(self, name))
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draws this module's own tensors again, as after `to_empty`. The seed fixes them."""
+        """Draws this module's own tensors again from its seed, as is needed after `to_empty`."""
         self._follow()
         for name, drawn in self._draw().items():
-            getattr(self, name).copy_(_as_floats(drawn))
+            getattr(self, name).copy_(as_floats(drawn))
 
     def _first_value(self, name: str, like: Tensor) -> Tensor:
         drawn = self._draw() if name not in self._written else {}
-        return _as_floats(drawn[name]) if name in drawn else super()._first_value(name, like)
+        return as_floats(drawn[name]) if name in drawn else super()._first_value(name, like)
 
     def _texts(self) -> Texts:
         return {"stored_settings": [json.dumps(getattr(self, name)) for name in self._settings]}
@@ -66,10 +65,10 @@ class Encoder(Described):
     def _fit(self, state: dict[str, Tensor], texts: Texts) -> str | None:
         for name in state.keys() - self._written.keys():
             shape, needed = tuple(state[name].shape), tuple(getattr(self, name).shape)
-            if (*shape, _DIGITS) == needed:  # Version 1 held integers as such.
+            if (*shape, DIGITS) == needed:  # Version 1 stored integer tensors.
                 if state[name].dtype.itemsize < 4:
                     return f"{name} was rounded to {state[name].dtype}. Load an uncast state dict."
-                state[name] = _as_floats(state[name].long())
+                state[name] = as_floats(state[name].long())
             elif shape != needed:
                 return (
                     f"{name} has shape {shape}, but this {type(self).__name__} needs {needed}. "
@@ -86,7 +85,7 @@ class Encoder(Described):
         super().__setstate__(state)
         for name, held in self._buffers.items():  # Version 1 held integers, and signs as int8.
             if held is not None and "_written" not in state and not held.is_floating_point():
-                floats = held if held.dtype == torch.int8 else _as_floats(held)
+                floats = held if held.dtype == torch.int8 else as_floats(held)
                 self._buffers[name] = floats.to(self._written["stored_settings"])
 
     def extra_repr(self) -> str:
@@ -98,15 +97,3 @@ def brief(value: Any) -> str:
     if not isinstance(value, tuple) or len(value) <= 2 * _SHOWN:
         return repr(value)
     return f"({', '.join(map(repr, value[:_SHOWN]))}, ... {len(value):,} in all)"
-
-
-def _as_floats(drawn: Tensor) -> Tensor:
-    """Integers become their digits along a new last axis, which survive casts and averages."""
-    if drawn.is_floating_point():
-        return drawn
-    rest, digits = drawn.long(), drawn.new_empty(*drawn.shape, _DIGITS, dtype=torch.float32)
-    for place in range(_DIGITS - 1):
-        higher = (rest + _BASE // 2).div_(_BASE, rounding_mode="floor")
-        digits[..., place], rest = rest.sub(higher, alpha=_BASE), higher
-    digits[..., -1] = rest
-    return digits

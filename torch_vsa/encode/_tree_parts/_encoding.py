@@ -11,6 +11,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from ..._utils import _tracing
 from ..._utils._lengths import unit
 from ...layers._binding import Binding
 from .._shared import _drawing
@@ -89,6 +90,7 @@ class TreeEncoding:
         return roles, self.layer(self.probe(), roles).square().mean(-1, keepdim=True).sqrt()
 
 
+@_tracing.constant_when_compiled
 def _draw_roles(layer: Binding, seed: int, steps: tuple[Step, ...], device: torch.device) -> Tensor:
     drawn = [_drawing.normal((layer.dim,), seed, "Tree", "role", step) for step in steps]
     with device:  # A layer that has no tensors of its own makes its keys on the default device.
@@ -100,15 +102,11 @@ def _mark_bytes(size: int, seed: int, mark: Mark) -> bytes:
     return _drawing.random_bytes(size, seed, "Tree", *mark)
 
 
+@_tracing.constant_when_compiled
 def _draw_bits(dim: int, seed: int, marks: tuple[Mark, ...]) -> Tensor:
     size = -(-dim // 8)
     data = b"".join(_mark_bytes(size, seed, mark) for mark in marks)
     return _drawing.signs_from_bytes(data, dim)
-
-
-# This is what torch.compiler.assume_constant_result does. Calling it would import the compiler.
-_draw_roles._dynamo_marked_constant = True  # type: ignore[attr-defined]
-_draw_bits._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def unit_variance(x: Tensor) -> Tensor:
