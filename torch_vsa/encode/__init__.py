@@ -1,4 +1,4 @@
-"""From names, numbers, text and trees to vectors, and back."""
+"""Encoders that turn records, numbers, text, tables, trees and graphs into vectors."""
 
 from ._fingerprint import Fingerprint
 from ._fractional_power import FractionalPower

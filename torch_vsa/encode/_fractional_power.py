@@ -1,4 +1,4 @@
-"""Positions, as real powers of keys that commute."""
+"""`FractionalPower`: encodes continuous positions as real powers of commuting unitary keys."""
 
 import math
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._utils import _checks, _dtypes, _tracing
 from .._utils._lengths import residual_of, unit
 from ..layers._binding import Binding, require_binding
-from ._fractional_power_decoding import locate, pair_up
+from ._fractional_power_decoding import find_position, pair_frequencies
 from ._reading import Reading
 from ._shared import _drawing
 from ._shared._arguments import checked_vectors, dtype_for_numbers, finite, numbers_of, within
@@ -19,12 +19,15 @@ from ._shared._encoder import Encoder
 
 Numbers = Tensor | Iterable[float] | float
 
-# Each kernel is the Fourier transform of a distribution of frequencies. These are the quantiles.
+# Each kernel is the Fourier transform of a distribution of frequencies. These are the quantile
+# functions of those distributions.
 _QUANTILES = {"gaussian": torch.special.ndtri, "sinc": lambda share: (2 * share - 1) * math.pi}
 
-# Frequencies are held as integers. Rounded by .half(), they would move every distant position.
+# Frequencies are stored as integer multiples of this unit, so that casts leave them exact. If
+# .half() rounded them, the vector of every position far from the origin would change.
 _FREQUENCY_UNIT = 2.0**-24
-_LONGEST_NUMBER = 26  # The characters of a float64 in a JSON list.
+# The most characters that a float64 takes in a JSON list, with its separator.
+_LONGEST_NUMBER = 26
 
 
 class FractionalPower(Encoder):
@@ -37,11 +40,11 @@ class FractionalPower(Encoder):
             `bound_dim == dim`.
         features: The number of coordinates of a position.
         length_scale: One number, or one for each feature. An `nn.Parameter` is learned.
-        kernel: `"gaussian"`, or `"sinc"` for the product of `torch.sinc(d)`.
-        seed: Fixes the frequencies, together with the other arguments.
+        kernel: `"gaussian"`, or `"sinc"` for a cosine of about `torch.sinc(d).prod()`.
+        seed: Determines the frequencies, together with the other arguments.
 
     Shape:
-        - Input: `(..., features)`, as a tensor, array, frame or list.
+        - Input: `(..., features)`, as a tensor, array, DataFrame or list.
         - Output: `(..., dim)`.
 
     Examples:
@@ -52,6 +55,8 @@ class FractionalPower(Encoder):
         tensor([ 1.5000, -2.0000])
     """
 
+    # `_first_scale` is the initial length scale. It is hashed with the seed, so it is stored even
+    # when `length_scale` is learned.
     _settings = ("features", "_first_scale", "kernel", "seed")
 
     length_scale: tuple[float, ...] | nn.Parameter
@@ -74,14 +79,15 @@ class FractionalPower(Encoder):
         is_learned = isinstance(length_scale, nn.Parameter)
         if isinstance(length_scale, Tensor) and length_scale.requires_grad and not is_learned:
             raise TypeError(
-                "length_scale needs a gradient, but is no nn.Parameter, so it would be frozen. "
-                "Pass a parameter, or leave it at 1 and divide the input by your scale."
+                "length_scale requires a gradient but is not an nn.Parameter, so it would not be "
+                "learned. Pass a parameter, or leave it at 1 and divide the input by your scale."
             )
         has_values = not getattr(length_scale, "is_meta", False)
         self._first_scale = self._per_feature("length_scale", length_scale if has_values else 1.0)
         if min(self._first_scale) <= 0:
             raise ValueError(f"length_scale must be above 0, but got {length_scale}.")
         self.length_scale = cast(nn.Parameter, length_scale) if is_learned else self._first_scale
+        # A scale on the meta device has no value, so `to_empty` leaves it NaN until it is loaded.
         self._marked = None if has_values else "length_scale"
         self.kernel = _checks.choice("kernel", kernel, list(_QUANTILES))
         self.seed = _checks.count("seed", seed, minimum=0)
@@ -91,14 +97,16 @@ class FractionalPower(Encoder):
         labels = "FractionalPower", self.kernel, *map(repr, self._first_scale)
         directions = _drawing.normal((self.layer.dim,), self.seed, *labels)
         count = self.layer._powers(directions).count
-        halves = [self._stratified((count + 1) // 2, *labels, half) for half in range(2)]
-        frequencies = _QUANTILES[self.kernel](pair_up(*halves)[:count]) / _FREQUENCY_UNIT
+        halves = [self._latin_hypercube((count + 1) // 2, *labels, half) for half in range(2)]
+        frequencies = _QUANTILES[self.kernel](pair_frequencies(*halves)[:count]) / _FREQUENCY_UNIT
         return {"_directions": directions, "_frequencies": frequencies.round().long()}
 
     def _texts(self) -> Texts:
         texts = list(super()._texts()["stored_settings"])
         if isinstance(self.length_scale, Tensor):
-            # transformers builds on the meta device, where the scale is lost, and compares sizes.
+            # transformers' `from_pretrained` builds the module on the meta device, where a learned
+            # scale has no value, and requires each buffer to have the size that the checkpoint has.
+            # So the text is padded to a length that does not depend on the scale.
             place = self._settings.index("_first_scale")
             texts[place] = texts[place].ljust(_LONGEST_NUMBER * self.features)
         return {"stored_settings": texts}
@@ -109,6 +117,7 @@ class FractionalPower(Encoder):
             self.length_scale = self._first_scale
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have no `_first_scale`.
         super().__setstate__({"_first_scale": state.get("length_scale"), **state})
 
     def extra_repr(self) -> str:
@@ -131,12 +140,12 @@ class FractionalPower(Encoder):
         dtype = _dtypes.common_dtype(self._directions, *given)
         wide = _dtypes.at_least_single(dtype)
         with _dtypes.without_autocast(x.device):
-            # Whole turns go first, while the digits last.
+            # Reduce the angles modulo 2 pi before the cast, which would lose digits of large ones.
             angles = (x @ self._rates().t() % math.tau).to(wide)
             return self.layer._powers(self._directions.to(wide)).key(angles).to(dtype)
 
     def decode(self, c: Tensor, low: Numbers, high: Numbers) -> Tensor:
-        """The position that matches best, `(..., features)`, however poorly. `read` also checks it.
+        """The position that matches `c` best, `(..., features)`. `read` also says how well it does.
 
         Args:
             c: `(..., dim)`, at any scale.
@@ -156,11 +165,12 @@ class FractionalPower(Encoder):
             high: The upper bound.
 
         Returns:
-            A `Reading` whose `value` is `(..., features)`, in float64 where float32 is too coarse
-            for the bounds. It is NaN for zeros or a NaN in `c`. It is also NaN if the box is too
-            large to search throughout, and no match is found that chance cannot explain. The
-            `residual` is near 1 for a vector that this encoder did not make, unless that was near
-            the origin, where all give the same.
+            A `Reading` whose `value` is `(..., features)`. It is float64 if float32 is too coarse
+            for the bounds. It is NaN where `c` is all zeros or holds NaN, and also where the box is
+            too large to search exhaustively and the best match could be due to chance.
+
+            The `residual` is near 1 for a vector that this encoder did not make. The exception is a
+            position near the origin, which all `FractionalPower` encoders of a layer encode alike.
         """
         c = checked_vectors("c", c, self.layer.dim, self._directions)
         low, high = self._per_feature("low", low), self._per_feature("high", high)
@@ -170,23 +180,24 @@ class FractionalPower(Encoder):
         if len(rates) < 2 * self.features:
             raise ValueError(
                 f"{self.layer} has {len(rates)} frequencies, too few to tell {self.features} "
-                "features apart. Use a larger dim: each feature needs 2, and does well with 8."
+                "features apart. Use a larger dim: each feature needs 2 frequencies, and "
+                "8 are recommended."
             )
         given = _dtypes.at_least_single(_dtypes.common_dtype(c, self._directions))
         bounds = rates.new_tensor(low), rates.new_tensor(high)
         with _dtypes.without_autocast(c.device):
             rows = unit(c.reshape(-1, self.layer.dim).to(rates.dtype))
             powers = self.layer._powers(self._directions.to(rates.dtype))
-            found = locate(torch.complex(*powers.phasors(rows)), rates, *bounds)
-        reach, step = max(map(abs, low + high)), float(self._scale(rates).abs().min())
-        value = within(found, *bounds, dtype_for_numbers(given, reach, step, c))
+            found = find_position(torch.complex(*powers.phasors(rows)), rates, *bounds)
+        magnitude, step = max(map(abs, low + high)), float(self._scale(rates).abs().min())
+        value = within(found, *bounds, dtype_for_numbers(given, magnitude, step, c))
         residual = residual_of(rows, self.forward(found)) if len(rows) else rows.sum(-1)
         return Reading(
             value.view(*c.shape[:-1], self.features), residual.to(given).view(c.shape[:-1])
         )
 
     def _rates(self) -> Tensor:
-        """`(frequencies, features)`: how fast each angle turns with each feature."""
+        """The derivative of each angle with respect to each feature, `(frequencies, features)`."""
         frequencies = self._integers("_frequencies").to(
             _dtypes.most_precise(self._directions.device)
         )
@@ -196,10 +207,11 @@ class FractionalPower(Encoder):
         scale = self.length_scale
         return like.new_tensor(scale) if isinstance(scale, tuple) else scale.to(like)
 
-    def _stratified(self, count: int, *labels: _drawing.Label) -> Tensor:
-        """Uniform numbers, of which each feature has one in each of ``count`` equal intervals.
+    def _latin_hypercube(self, count: int, *labels: _drawing.Label) -> Tensor:
+        """A Latin hypercube sample, `(count, features)`, from the uniform distribution on (0, 1).
 
-        The kernel is then closer to its formula than with independent ones.
+        Each feature has one number in each of `count` equal intervals. That brings the cosines
+        closer to the kernel's formula than independent numbers do.
         """
         order, jitter = _drawing.uniform((2, count, self.features), self.seed, *labels)
         return (order.argsort(dim=0, stable=True) + jitter) / count

@@ -1,4 +1,4 @@
-"""Numbers in a range, or on a circle."""
+"""`Level`: encodes numbers in a range or on a circle, by quantising them."""
 
 import math
 import warnings
@@ -17,24 +17,25 @@ from ._shared._arguments import checked_vectors, dtype_for_numbers, finite, numb
 from ._shared._drawing import draw_signs
 from ._shared._encoder import Encoder
 
-_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+_UNITS_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 class Level(Encoder):
     """Gives each number the vector of the nearest of ``levels`` evenly spaced ones.
 
-    The cosine of two levels falls in a straight line, to zero across the range. The coordinates
-    start as random signs. Along the range, one pair of them after another makes a quarter turn, so
-    that the levels differ however many there are.
+    The cosine of two levels falls linearly with their distance, and is zero between the two ends of
+    the range. The first level is a vector of random signs. Along the range, one pair of coordinates
+    after another is gradually rotated by 90 degrees. So all levels differ, even if there are more
+    levels than coordinates.
 
     Args:
         dim: The size of the vectors.
         low: The first level. Numbers outside the range are clamped.
         high: The last level.
-        levels: How many there are.
-        circular: If true, `high` is `low` again, numbers wrap, and the cosine reaches zero half-way
-            round.
-        seed: Fixes the vectors, together with the other arguments.
+        levels: The number of levels.
+        circular: If true, the range is a circle on which `high` equals `low`. Numbers wrap around,
+            and the cosine is zero between opposite points.
+        seed: Determines the vectors, together with the other arguments.
         device: Where the vectors are held.
         dtype: Their floating-point type.
 
@@ -42,8 +43,8 @@ class Level(Encoder):
         vectors: All levels, `(levels, dim)`.
 
     Shape:
-        - Input: `(...)`, as a tensor, array, frame, list or number. NumPy's times count in their
-          own unit.
+        - Input: `(...)`, as a tensor, array, DataFrame, list or number. A `datetime64` or
+          `timedelta64` is read as a count of its own unit, such as seconds or nanoseconds.
         - Output: `(..., dim)`. A missing number gives a vector of NaN.
 
     Examples:
@@ -85,18 +86,18 @@ class Level(Encoder):
         """Encodes numbers.
 
         Args:
-            x: `(...)`. Steps have no gradient, so it gets that of the straight line between the two
-                levels around it.
+            x: `(...)`. Quantising has no useful gradient, so the backward pass uses the gradient of
+                linear interpolation between the two levels around `x`.
         """
-        place, missing = self._place(x)
-        vectors = self._rows(place.round().long() % self.levels, missing)
-        if place.requires_grad:
-            below = place.floor().long().clamp(max=self._steps - 1)
+        position, missing = self._position(x)
+        vectors = self._embed_or_nan(position.round().long() % self.levels, missing)
+        if position.requires_grad:
+            below = position.floor().long().clamp(max=self._steps - 1)
             ends = [
                 nn.functional.embedding(n % self.levels, self.vectors) for n in (below, below + 1)
             ]
             slope = ends[1] - ends[0]
-            vectors = vectors + (place - place.detach()).to(slope.dtype).unsqueeze(-1) * slope
+            vectors = vectors + (position - position.detach()).to(slope.dtype).unsqueeze(-1) * slope
         return vectors
 
     def indices(self, x: Tensor | float) -> Tensor:
@@ -105,21 +106,21 @@ class Level(Encoder):
         Args:
             x: `(...)`. A missing number gives -1.
         """
-        place, missing = self._place(x)
-        return (place.round().long() % self.levels).masked_fill(missing, -1)
+        position, missing = self._position(x)
+        return (position.round().long() % self.levels).masked_fill(missing, -1)
 
     @torch.no_grad()
     def decode(self, c: Tensor) -> Tensor:
-        """The number of the nearest level, `(...)`, however poor the match. `read` also checks it.
+        """The value of the level nearest to `c`, `(...)`. `read` also says how well it matches.
 
         Args:
-            c: `(..., dim)`, at any scale. Zeros, or a NaN, give NaN.
+            c: `(..., dim)`, at any scale. A vector that is all zeros or holds NaN gives NaN.
         """
         return self._nearest(checked_vectors("c", c, self.dim, self.vectors))[0]
 
     @torch.no_grad()
     def read(self, c: Tensor) -> Reading:
-        """The number of the nearest level, and how well that explains `c`.
+        """The value of the level nearest to `c`, and how well that level explains `c`.
 
         Args:
             c: `(..., dim)`, at any scale.
@@ -135,11 +136,12 @@ class Level(Encoder):
         return Reading(value, residual.to(dtype))
 
     def _nearest(self, c: Tensor) -> tuple[Tensor, Tensor]:
-        """The number of the best level, and its row."""
-        reach, step = max(abs(self.low), abs(self.high)), self._span / self._steps
-        dtype = dtype_for_numbers(_dtypes.common_dtype(c, self.vectors), reach, step, c)
+        """The value of the nearest level, and its row in `vectors`."""
+        magnitude, step = max(abs(self.low), abs(self.high)), self._span / self._steps
+        dtype = dtype_for_numbers(_dtypes.common_dtype(c, self.vectors), magnitude, step, c)
         c = c.to(_dtypes.most_precise(c.device))
-        # Rounding leaves the levels' lengths unequal, by more than neighbours may differ.
+        # Compare cosines, not dot products: rounding makes the levels' norms slightly unequal,
+        # which can outweigh the difference between two neighbouring levels.
         best = best_words(c, self.vectors, 1, "cosine", None)[1].squeeze(-1)
         number = self.low + best.to(c.dtype) / self._steps * self._span
         number = number.where((best >= 0) & c.ne(0).any(-1), math.nan)
@@ -154,38 +156,46 @@ class Level(Encoder):
     def _span(self) -> float:
         return self.high - self.low
 
-    def _place(self, x: Tensor | float) -> tuple[Tensor, Tensor]:
-        """Where ``x`` lies, in steps from ``low``, and where it is missing."""
+    def _position(self, x: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The distance of `x` from `low` in steps between levels, and a mask of missing numbers."""
         numbers = numbers_of("x", x, self.vectors)
         if not (_tracing.is_compiling() or isinstance(x, Tensor)):
-            self._check_unit(np.asarray(x).dtype, numbers)
-        place = (numbers - self.low) * (self._steps / self._span)
+            self._check_time_unit(np.asarray(x).dtype, numbers)
+        position = (numbers - self.low) * (self._steps / self._span)
         if self.circular:
-            place = place % self._steps
-        else:  # Whether clamp passes a gradient at its very bounds depends on torch's release.
-            clamped = place.detach().clamp(0, self._steps)
-            place = place.where(place == clamped, clamped)
-        missing = place.isnan()
-        return place.where(~missing, 0), missing
+            position = position % self._steps
+        else:
+            # A number that equals a bound must still get a gradient. Whether `clamp` itself passes
+            # one there depends on the release of torch.
+            clamped = position.detach().clamp(0, self._steps)
+            position = position.where(position == clamped, clamped)
+        missing = position.isnan()
+        return position.where(~missing, 0), missing
 
-    def _check_unit(self, dtype: np.dtype, numbers: Tensor) -> None:
-        """Units of time lie a factor of 1,000 apart, and in the wrong one all would be clamped."""
+    def _check_time_unit(self, dtype: np.dtype, numbers: Tensor) -> None:
+        """Detects times that are in another unit than `low` and `high`, such as ns instead of s.
+
+        Such units differ by a factor of 1,000 or more, so every time would be silently clamped.
+        """
         times = numbers[numbers > 0] if dtype.kind in "mM" else numbers.new_empty(0)
         if not len(times) or self.low / 100 <= times.median() <= 100 * abs(self.high):
             return
         message = (
-            f"x is {dtype} and counts about {times.median():.3g} in that unit, but the levels "
+            f"x is {dtype}, and its median is {times.median():.3g} in that unit, but the levels "
             f"run from {self.low:g} to {self.high:g}. Convert it to their unit, as in "
             f"x.astype('{dtype.name.split('[')[0]}[s]')."
         )
         if not self.circular:
             raise ValueError(message)
-        # Many turns may be meant, but seldom those of a circle that lasts under a second.
-        if self._span < _PER_SECOND.get(np.datetime_data(dtype)[0], 0):
+        # Times far outside a circular range are normal, since they wrap around. So warn only if
+        # the period would be under a second in the unit of x, which is seldom intended.
+        if self._span < _UNITS_PER_SECOND.get(np.datetime_data(dtype)[0], 0):
             warnings.warn(message, stacklevel=4)
 
-    def _rows(self, index: Tensor, missing: Tensor) -> Tensor:
-        # NaN goes into the result or into a copy of the table, whichever is smaller.
+    def _embed_or_nan(self, index: Tensor, missing: Tensor) -> Tensor:
+        """The vectors of the levels at `index`, with NaN where `missing` is true."""
+        # Either fill NaN into the result, or append a row of NaN to a copy of the table. Choose
+        # the way that touches the smaller tensor.
         if _tracing.is_recorded() or index.numel() < self.levels:
             rows = nn.functional.embedding(index, self.vectors)
             return rows.masked_fill(missing.unsqueeze(-1), math.nan)
@@ -199,16 +209,16 @@ class Level(Encoder):
         rows = _chunks.rows_per_chunk(self.dim, _chunks.CACHED)
         vectors = start.new_empty(self.levels, self.dim, dtype=self.vectors.dtype)
         for levels in torch.arange(self.levels, device="cpu").split(rows):
-            turned = self._turned(start, levels.to(start.dtype) / self._steps)
-            vectors[levels] = turned[:, order].to(vectors.dtype)
+            rotated = self._rotated(start, levels.to(start.dtype) / self._steps)
+            vectors[levels] = rotated[:, order].to(vectors.dtype)
         return {"vectors": vectors}
 
-    def _turned(self, start: Tensor, shares: Tensor) -> Tensor:
-        """The vectors at these shares of the range."""
+    def _rotated(self, start: Tensor, fractions: Tensor) -> Tensor:
+        """The vectors at these fractions of the range, given the vector `start` at `low`."""
         pairs = self.dim // 2
-        along = shares[:, None] * pairs * (1 + self.circular) - torch.arange(pairs, device="cpu")
-        # On a circle, the pairs turn back in the second half, in the same order.
-        turned = along.clamp(0, 1) - self.circular * (along - pairs).clamp(0, 1)
-        cos, sin = ((1 - turned) * math.pi / 2).sin(), (turned * math.pi / 2).sin()
+        along = fractions[:, None] * pairs * (1 + self.circular) - torch.arange(pairs, device="cpu")
+        # On a circle, the pairs rotate back during the second half, in the same order.
+        rotated = along.clamp(0, 1) - self.circular * (along - pairs).clamp(0, 1)
+        cos, sin = ((1 - rotated) * math.pi / 2).sin(), (rotated * math.pi / 2).sin()
         x, y, odd = start.tensor_split([pairs, 2 * pairs])
-        return torch.cat([x * cos - y * sin, x * sin + y * cos, odd.expand(len(shares), -1)], 1)
+        return torch.cat([x * cos - y * sin, x * sin + y * cos, odd.expand(len(fractions), -1)], 1)

@@ -1,4 +1,4 @@
-"""Values in named fields."""
+"""`Record`: encodes values in named fields."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,7 +26,7 @@ class Record(Slots):
     Args:
         layer: A bilinear binding.
         fields: Names, or a count of fields that are then called 0, 1, and so on.
-        seed: Fixes the keys, together with the whole set of fields. Their order does not matter.
+        seed: Determines the keys, together with the set of fields, whose order does not matter.
 
     Shape:
         - Input: `(..., fields, dim)` or a dict of `(..., dim)`, and a mask `(..., fields)`.
@@ -67,8 +67,8 @@ class Record(Slots):
 
         Args:
             values: `(..., fields, dim)` in the order of `fields`, or a dict of some fields' values.
-            mask: `(..., fields)`, true where a field is filled. The others may hold anything, even
-                NaN.
+            mask: `(..., fields)`, true where a field is filled. Masked fields may hold anything,
+                even NaN.
         """
         self._check_order(values=values, mask=mask)
         if isinstance(values, Mapping):
@@ -80,26 +80,28 @@ class Record(Slots):
         return self._encode(values, self._keys, mask)
 
     def get(self, c: Tensor, field: Field) -> Tensor:
-        """One value, `(..., dim)`, with the other fields as noise. Differentiable.
+        """Unbinds one field, `(..., dim)`. It is differentiable, and the other fields add noise.
 
         Args:
             c: `(..., bound_dim)`.
             field: One of `fields`.
         """
-        return self._get(c, self._slots([field])[0])
+        return self._get(c, self._slots_of([field])[0])
 
     def _draw(self) -> dict[str, Tensor]:
         count, ordered = len(self.fields), sorted(self.fields)
         if isinstance(self.fields[0], int):
             return self._draw_slots(count, "Record", count)
         drawn = self._draw_slots(count, "Record", *ordered)
-        return drawn | {"_keys": drawn["_keys"][_places(self.fields, ordered)]}
+        return drawn | {"_keys": drawn["_keys"][_positions_among(self.fields, ordered)]}
 
     def _adopt(self, texts: Texts) -> None:
         own = self.fields
         super()._adopt(texts)
-        if own != self.fields and set(own) == set(self.fields):  # Tensors come in our own order.
-            self._keys, self.fields = self._keys[self._slots(own)], own
+        if own != self.fields and set(own) == set(self.fields):
+            # The checkpoint has the same fields in another order. Keep this module's order, since
+            # its callers stack their values that way, and reorder the loaded keys.
+            self._keys, self.fields = self._keys[self._slots_of(own)], own
 
     def _check_slots(self, name: str, shape: Size, axis: int) -> None:
         if shape[axis] != len(self.fields):
@@ -119,19 +121,19 @@ class Record(Slots):
             are_names = all(isinstance(label, str) for label in labels)
             if are_names and labels != self.fields and set(labels) == set(self.fields):
                 raise ValueError(
-                    f"{name} names the fields in another order, {brief(labels)}. Select "
-                    "frame[list(record.fields)] first, for the values and the mask alike."
+                    f"{name} lists the fields in another order than the record: {brief(labels)}. "
+                    "Select frame[list(record.fields)] first, for both the values and the mask."
                 )
 
-    def _arranged(self, words: list[Any]) -> dict[Field, Any]:
+    def _value_from_words(self, words: list[Any]) -> dict[Field, Any]:
         fields = zip(self.fields, words, strict=True)
         return {field: word for field, word in fields if word is not None}
 
     def _encode_dict(self, values: Mapping[Field, Tensor], mask: Tensor | None) -> Tensor:
-        lead: tuple[int, ...] = ()
+        batch_shape: tuple[int, ...] = ()
         if mask is not None:
             mask = checked_mask(mask, "the record", (len(self.fields),), self._keys)
-            lead = tuple(mask.shape[:-1])
+            batch_shape = tuple(mask.shape[:-1])
         checked = []
         for field, value in values.items():
             name = f"values[{field!r}]"
@@ -141,24 +143,24 @@ class Record(Slots):
                     "vector. Or use encode.Tree, which takes nested dicts."
                 )
             value = checked_vectors(name, value, self.layer.dim, self._keys)
-            _checks.broadcastable(name, value.shape, "the rest", (*lead, self.layer.dim))
+            _checks.broadcastable(name, value.shape, "the rest", (*batch_shape, self.layer.dim))
             checked.append(value)
-            lead = _checks.leading_axes(value.shape, (*lead, 1))
+            batch_shape = _checks.leading_axes(value.shape, (*batch_shape, 1))
         dtype = _dtypes.common_dtype(*checked or [self._keys])
-        # Field by field, since a stack of the values would double the memory.
+        # Add one field at a time, since stacking the values would double the memory.
         total = self._keys.new_zeros(
-            *lead, self.layer.bound_dim, dtype=_dtypes.at_least_single(dtype)
+            *batch_shape, self.layer.bound_dim, dtype=_dtypes.at_least_single(dtype)
         )
-        for slot, value in zip(self._slots(list(values)), checked, strict=True):
+        for slot, value in zip(self._slots_of(list(values)), checked, strict=True):
             operands = [value.unsqueeze(-2), self._keys[slot, None].to(dtype)]
             if mask is not None:
                 operands.append(mask[..., slot, None, None])
             total = total + self._bundle(*operands)
         return scramble(total.to(dtype), self._signs)
 
-    def _slots(self, fields: Sequence[Field]) -> list[int]:
+    def _slots_of(self, fields: Sequence[Field]) -> list[int]:
         try:
-            return _places(fields, self.fields)
+            return _positions_among(fields, self.fields)
         except KeyError as error:
             field = error.args[0]
         names = tuple(name for name in self.fields if isinstance(name, str))
@@ -167,6 +169,6 @@ class Record(Slots):
         raise KeyError(f"The record has no field {field!r}.{hint}")
 
 
-def _places(wanted: Sequence[Field], among: Sequence[Field]) -> list[int]:
-    places = {field: n for n, field in enumerate(among)}
-    return [places[field] for field in wanted]
+def _positions_among(wanted: Sequence[Field], among: Sequence[Field]) -> list[int]:
+    positions = {field: n for n, field in enumerate(among)}
+    return [positions[field] for field in wanted]

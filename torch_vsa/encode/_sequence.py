@@ -1,4 +1,4 @@
-"""Values in order."""
+"""`Sequence`: encodes values in order."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ class Sequence(Slots):
     Args:
         layer: A bilinear binding.
         max_length: The number of positions.
-        seed: Fixes the keys, together with `max_length`.
+        seed: Determines the keys, together with `max_length`.
 
     Shape:
         - Input: `(..., length, dim)`, and a mask `(..., length)`.
@@ -50,20 +50,21 @@ class Sequence(Slots):
 
         Args:
             values: `(..., length, dim)`.
-            mask: `(..., length)`, true where a position is filled. The others may hold anything,
-                even NaN. They stay empty: later values do not move up, and `read` gives None for
-                each gap.
+            mask: `(..., length)`, true where a position is filled. Masked positions may hold
+                anything, even NaN. They stay empty: later values keep their positions, and `read`
+                gives None for each gap.
         """
         values = checked_rows("values", values, "length", self.layer.dim, self._keys)
         self._check_slots("values", values.shape, -2)
         return self._encode(values, self._keys[: values.shape[-2]], mask)
 
     def get(self, c: Tensor, position: int) -> Tensor:
-        """One value, `(..., dim)`, with the other values as noise. Differentiable.
+        """Unbinds one value, `(..., dim)`. It is differentiable, and the other values add noise.
 
         Args:
             c: `(..., bound_dim)`.
-            position: Counts from 0, and never from the end, which only `read` can find.
+            position: Counted from 0. It cannot be negative, because the length of the encoded
+                sequence is not known without `read`.
         """
         position = _indices.position(
             "position", position, self.max_length, "positions (max_length)"
@@ -79,6 +80,6 @@ class Sequence(Slots):
                 f"Sequence(layer, {shape[axis]})."
             )
 
-    def _arranged(self, words: list[Any]) -> list[Any]:
+    def _value_from_words(self, words: list[Any]) -> list[Any]:
         length = max((n + 1 for n, word in enumerate(words) if word is not None), default=0)
         return words[:length]

@@ -1,4 +1,4 @@
-"""A bundle with one key for each slot: all that records and sequences have in common."""
+"""The base class of `Record` and `Sequence`. A slot is a field or a position, with its own key."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -20,7 +20,11 @@ from ._vocabulary import Vocabulary, codebook_of
 
 
 class Slots(Encoder, ABC):
-    """``c = scramble(sum(bind(value, key)))``. Scrambling lets such vectors hold each other."""
+    """Encodes the values of all slots as `c = scramble(sum(bind(value, key)))`.
+
+    `scramble` is a fixed signed permutation. It makes nesting safe: without it, a commutative layer
+    would give slot 0 inside slot 1 the same key as slot 1 inside slot 0.
+    """
 
     _keys: Tensor
     _signs: Tensor
@@ -38,10 +42,10 @@ class Slots(Encoder, ABC):
     def from_indices(
         self, indices: Tensor, words: Vocabulary | Tensor, mask: Tensor | None = None
     ) -> Tensor:
-        """The same as calling it on rows of a vocabulary, whose vectors are never formed.
+        """Gives the same result as `self(words(indices))`, without gathering all those vectors.
 
-        Each distinct pair of a slot and a word is bound once. So it is fastest on many records of
-        few words.
+        Each distinct pair of a slot and a word is bound only once. So it is fastest for a large
+        batch over a small vocabulary.
 
         Args:
             indices: Integers, `(..., slots)`. -1 leaves a slot empty.
@@ -62,45 +66,47 @@ class Slots(Encoder, ABC):
             keys = nn.functional.embedding(pairs[:, 0] // count, self._keys).to(dtype)
             return scramble(self.layer.bind(values, keys).to(dtype), self._signs)
 
+        # Number each pair of a slot and a word, and sum the pairs as n-grams of length 1.
         pairs = (slots * count + indices).masked_fill_(indices < 0, -1)
         return sum_runs(pairs, 1, len(slots) * count, bind, self.layer.bound_dim, codebook)
 
     @_tracing.uncompiled
     @torch.no_grad()
     def read(self, c: Tensor, words: Vocabulary | Tensor, *, progress: bool = True) -> Reading:
-        """Finds which slots of `c` are filled and with which words, whatever its scale.
+        """Finds which slots of `c` are filled and with which words.
 
         Args:
-            c: `(..., bound_dim)`.
+            c: `(..., bound_dim)`, at any scale.
             words: A vocabulary, to get names, or a `(words, dim)` codebook, to get rows.
             progress: Whether a long call shows a progress bar.
 
         Returns:
-            A `Reading`. If its `residual` is well above the noise on `c`, then `c` was too full or
-            holds something other than these words, and its `value` is only a guess.
+            A `Reading`. If its `residual` is well above the noise on `c`, then its `value` is only
+            a guess: `c` holds too many words, or something other than these words.
         """
         codebook = codebook_of(words, self.layer.dim, self._keys)
         c = self._unscrambled(c)
         found = lookup(self.layer, c, self._keys, codebook, absent=True, progress=progress)
         names = words.names if isinstance(words, Vocabulary) else range(len(codebook))
         values = [
-            self._arranged([None if row < 0 else names[row] for row in rows])
+            self._value_from_words([None if row < 0 else names[row] for row in rows])
             for rows in found.indices.reshape(-1, len(self._keys)).tolist()
         ]
         return Reading(nested(values, c.shape[:-1]), found.residual)
 
     def _check_order(self, **given: Any) -> None:
-        """If slots have names, requires that frames and series list them in their order."""
+        """If slots have names, requires that a DataFrame or Series lists them in that order."""
 
     @abstractmethod
     def _check_slots(self, name: str, shape: torch.Size, axis: int) -> None:
-        """Requires that this axis has a number of slots that can be encoded."""
+        """Raises a `ValueError` unless `shape[axis]` is a number of slots that can be encoded."""
 
     @abstractmethod
-    def _arranged(self, words: list[Any]) -> Any:
-        """The value that `read` gives for these words, one or None for each slot."""
+    def _value_from_words(self, words: list[Any]) -> Any:
+        """The value that `read` returns, given the word in each slot, or None for an empty slot."""
 
     def _encode(self, values: Tensor, keys: Tensor, mask: Tensor | None) -> Tensor:
+        # A layer that streams binds and sums without a large temporary, so it needs no chunks.
         operands = [values, keys.to(_dtypes.common_dtype(values))]
         if mask is not None:
             mask = checked_mask(mask, "values", values.shape[:-1], keys)

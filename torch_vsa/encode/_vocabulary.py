@@ -1,7 +1,6 @@
-"""Names and their vectors."""
+"""`Vocabulary`: an embedding table that is indexed by name, and can grow."""
 
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self
 
@@ -11,22 +10,24 @@ from torch.optim import Optimizer
 
 from .._io._embeddings._read import Options, read_embeddings
 from .._io._files import PathLike
-from .._utils import _arrays, _checks, _chunks, _dtypes, _indices, _tracing
-from .._utils._lengths import cosines, unit
+from .._utils import _arrays, _checks, _indices, _tracing
+from .._utils._lengths import cosines
 from ..decode._cleanup import best_words, check_codebook
 from ..layers._binding import Device
 from ._shared import _names
 from ._shared._arguments import checked_vectors
 from ._shared._described import Described, Texts, as_bytes
-from ._vocabulary_parts import _given, _growing
+from ._vocabulary_parts import _new_rows, _parsing
 
-_RAGGED = "The lists of names must be equally long. Pad the shorter ones with None."
+_EMPTY = "The vocabulary is empty. Give it words with .add(names)."
 _NO_DEFAULT: Any = ...
-_GROWING = threading.RLock()  # Not in the module, which must stay picklable.
+# Keeps other threads from reading a vocabulary while it grows. It is global because a lock as an
+# attribute would make the module unpicklable.
+_GROWTH_LOCK = threading.RLock()
 
 
 class Vocabulary(Described):
-    """Names in, names out.
+    """Gives each name a vector, and finds the nearest name for a vector.
 
     A name's vector is standard normal, and depends on the seed and the name alone. The state dict
     holds the names and the seed too, so an empty vocabulary can load it.
@@ -34,8 +35,8 @@ class Vocabulary(Described):
     Args:
         dim: The size of the vectors.
         names: Strings, or a dict as for `add`. A name that is given twice counts once.
-        seed: Fixes the vectors.
-        trainable: Whether `vectors` is a parameter, and not a buffer.
+        seed: Determines the vectors.
+        trainable: Whether `vectors` is a parameter. Otherwise it is a buffer.
         device: Where the vectors are held.
         dtype: Their floating-point type.
 
@@ -43,8 +44,8 @@ class Vocabulary(Described):
         vectors: `(words, dim)`.
 
     Shape:
-        - `words[names]` takes a name or nested lists of names, and `words(indices)` a tensor,
-          `(...)`. None, and the index -1, give zeros.
+        - Input: `(...)`. `words[names]` takes a name or nested lists of names, and `words(indices)`
+          takes a tensor. The name None and the index -1 give zeros.
         - Output: `(..., dim)`.
 
     Examples:
@@ -56,8 +57,11 @@ class Vocabulary(Described):
     """
 
     vectors: Tensor
-    _is_local_to_rank = True  # A name's vector is the same on every rank, whatever its row.
-
+    # DistributedDataParallel need not broadcast the buffers, so each rank may add its own words.
+    # A name gets the same vector on every rank, even if its row differs.
+    _is_local_to_rank = True
+    # `vectors` is filled with NaN when it leaves the meta device, which tells `reset_parameters`
+    # that it has no values yet.
     _marked = "vectors"
 
     def __init__(
@@ -80,8 +84,9 @@ class Vocabulary(Described):
         else:
             self.register_buffer("vectors", empty)
         self._rows: dict[str, int] = {}
-        self._listed: tuple[str, ...] = ()
-        self._rooms: dict[str, Tensor] = {}  # The tensors that grow, each with its spare rows.
+        self._listed: tuple[str, ...] = ()  # The cached value of `names`.
+        # `vectors` and `stored_names` are views of these tensors, which have spare rows at the end.
+        self._rooms: dict[str, Tensor] = {}
         self._write(empty)
         self.add(names if isinstance(names, Mapping) else _names.checked("names", names))
 
@@ -94,33 +99,14 @@ class Vocabulary(Described):
         Args:
             names: In the order of the rows, or a dict from each name to its row, such as a
                 tokenizer's `get_vocab()`.
-            vectors: `(words, dim)`, as a tensor, array or frame.
-            seed: Fixes the vectors of names that are added later.
+            vectors: `(words, dim)`, as a tensor, array or DataFrame.
+            seed: Determines the vectors of names that are added later.
             trainable: Whether the vectors are a parameter.
         """
         if isinstance(names, set | frozenset):
             raise TypeError("names must be in the order of the rows, but a set has no order.")
-        vectors, ids = check_codebook(vectors).detach(), _given.ids_of(names)
-        if ids is not None and max(ids) < len(vectors):
-            pairs = sorted(zip(ids, _names.checked("names", names), strict=True))
-            names, vectors = [name for _, name in pairs], vectors[sorted(ids)]
-        names = _given.in_order(names)
-        if len(names) != len(vectors):
-            raise ValueError(
-                f"There are {len(names)} names, but vectors has shape {tuple(vectors.shape)}. "
-                "It needs one row for each name."
-            )
-        first_rows: dict[str, int] = {}
-        repeats = [name for n, name in enumerate(names) if first_rows.setdefault(name, n) != n]
-        if repeats:
-            warnings.warn(
-                f"Each repeated name keeps its first vector: {repeats[0]!r}, and "
-                f"{len(repeats) - 1} more.",
-                stacklevel=2,
-            )
-        rows = vectors.index_select(0, vectors.new_tensor([*first_rows.values()], dtype=torch.long))
-        rows = rows.to(_dtypes.common_dtype(rows)).contiguous()
-        return cls._owning(_numbered(first_rows), rows, seed, trainable)
+        rows, vectors = _parsing.match_names_to_rows(names, check_codebook(vectors).detach())
+        return cls._from_rows(rows, vectors, seed, trainable)
 
     @classmethod
     def from_file(
@@ -140,20 +126,22 @@ class Vocabulary(Described):
     ) -> Self:
         r"""Reads GloVe, word2vec (text or binary), fastText `.vec`, CSV or TSV.
 
-        Names and numbers stay as written, in float32 on the CPU. Where a file is ambiguous, the
-        error names the option to pass.
+        Names and numbers are not normalised, and the vectors are float32 on the CPU. If a file is
+        ambiguous, the error names the option to pass.
 
         Args:
-            path: The file, which may be packed with gzip, bz2, xz or zip.
+            path: The file, which may be compressed with gzip, bz2, xz or zip.
             limit: Reads only this many rows.
-            encoding: That of the names, if neither UTF-8 nor UTF-16.
-            dim: The numbers in each row, where names end in numbers.
-            skip: The lines above the first row, or above a header that names columns.
-            errors: For names that cannot be decoded, as in `bytes.decode`, such as `"replace"`.
-            name_column: The heading, or the position from 0, of the column of names.
-            vector_columns: That of a column of lists, or those of several columns of numbers.
+            encoding: The text encoding of the names, if it is neither UTF-8 nor UTF-16.
+            dim: How many numbers a vector has. Pass it if names themselves end in numbers.
+            skip: How many lines to skip before the first row, or before the header of columns.
+            errors: How to handle names that cannot be decoded. It takes the values that
+                `bytes.decode` takes, such as `"replace"`.
+            name_column: The heading of the column of names, or its position counted from 0.
+            vector_columns: The heading or position of one column that holds lists, or the headings
+                or positions of several columns that hold one number each.
             progress: Whether a file over 16 MiB shows a progress bar.
-            seed: For words that are added later.
+            seed: Determines the vectors of words that are added later.
             trainable: Whether `vectors` is a parameter.
 
         Returns:
@@ -173,10 +161,11 @@ class Vocabulary(Described):
         _checks.count("seed", seed, minimum=0)
         options = Options(limit, encoding, dim, skip, errors, name_column, vector_columns)
         rows = read_embeddings(path, options, progress=progress)
-        return cls._owning(rows.names, rows.vectors, seed, trainable)
+        return cls._from_rows(rows.names, rows.vectors, seed, trainable)
 
     @classmethod
-    def _owning(cls, rows: dict[str, int], vectors: Tensor, seed: int, trainable: bool) -> Self:
+    def _from_rows(cls, rows: dict[str, int], vectors: Tensor, seed: int, trainable: bool) -> Self:
+        """A vocabulary that takes over `rows` and `vectors` without copying them."""
         dim, device, dtype = vectors.shape[1], vectors.device, vectors.dtype
         words = cls(dim, seed=seed, trainable=trainable, device=device, dtype=dtype)
         words._set_vectors(vectors)
@@ -186,7 +175,7 @@ class Vocabulary(Described):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """In the order of the rows of `vectors`."""
+        """The names, in the order of the rows of `vectors`."""
         if len(self._listed or ()) != len(self._rows):
             self._listed = tuple(self._rows)
         return self._listed or ()
@@ -208,56 +197,30 @@ class Vocabulary(Described):
 
         Args:
             names: A name, or nested lists or an array of names, `(...)`.
-            default: The word that stands for an unknown one, or None for zeros.
+            default: The word to use in place of unknown names. With None, they give zeros.
 
         Returns:
             `(..., dim)`.
         """
         if _tracing.is_compiling():
             return self(self.indices(names, default=default))
-        with _GROWING:
+        with _GROWTH_LOCK:
             return self(self.indices(names, default=default))
 
     def indices(self, names: Any, *, default: str | None = _NO_DEFAULT) -> Tensor:
         """The rows of `vectors` that belong to some names.
 
         Args:
-            names: A name, or nested lists or an array of names, `(...)`. A missing one gives -1.
-            default: The word that stands for an unknown one, or None for -1.
+            names: A name, or nested lists or an array of names, `(...)`. None or NaN gives -1.
+            default: The word to use in place of unknown names. With None, they give -1.
 
         Raises:
             KeyError: For an unknown name, if there is no `default`.
         """
-        unknown = None if default is _NO_DEFAULT else self._rows_of(default, None)
-        rows = self._rows_of(names, unknown)
-        try:
-            return torch.tensor(rows, dtype=torch.long, device=self.vectors.device)
-        except (TypeError, ValueError):
-            raise ValueError(_RAGGED) from None
-
-    def _rows_of(self, names: Any, unknown: int | None) -> Any:
-        if isinstance(names, str):
-            if names not in self._rows and unknown is None:
-                raise KeyError(
-                    f"The vocabulary has no word {names!r}.{_names.suggestion(names, self._rows)} "
-                    f"To make it a word, call .add({names!r}). For a default, use .get(names)."
-                )
-            return self._rows.get(names, unknown)
-        if not isinstance(names, (list, tuple)):
-            if _arrays.is_missing(names):
-                return -1
-            names = _arrays.entries_of(names)  # A frame would give the names of its columns.
-            if not isinstance(names, Iterable) or isinstance(names, (Tensor, bytes, Mapping)):
-                raise TypeError(
-                    f"Expected a name or a list of names, but got {type(names).__name__}. "
-                    "For a tensor of indices, call the vocabulary: words(indices)."
-                )
-            if isinstance(names, (set, frozenset)):
-                names = _names.checked("names", names)
-        rows = [self._rows_of(name, unknown) for name in names]
-        if rows and rows[0] == [] and any(row != [] for row in rows):  # torch would drop the rest.
-            raise ValueError(_RAGGED)
-        return rows
+        known = self._rows
+        unknown = None if default is _NO_DEFAULT else _parsing.look_up_rows(default, known, None)
+        rows = _parsing.look_up_rows(names, known, unknown)
+        return _parsing.as_index_tensor(rows, self.vectors.device)
 
     def forward(self, indices: Tensor) -> Tensor:
         """The vectors of some rows, `(..., dim)`.
@@ -273,13 +236,13 @@ class Vocabulary(Described):
             )
         _indices.integers("indices", indices)
         indices = _checks.plain(indices).long()
-        nothing = indices == -1
+        is_padding = indices == -1
         try:
-            vectors = _rows_at(indices + nothing, self.vectors)
+            vectors = _embed(indices + is_padding, self.vectors)
         except IndexError:
             _indices.in_range("indices", indices, len(self), "words", "Use words.indices(names).")
             raise
-        return vectors.masked_fill_(nothing.unsqueeze(-1), 0)
+        return vectors.masked_fill_(is_padding.unsqueeze(-1), 0)
 
     def similarity(self, x: Tensor) -> Tensor:
         """The cosine with every word, `(..., words)`.
@@ -289,8 +252,8 @@ class Vocabulary(Described):
         """
         x = checked_vectors("x", x, self.dim, self.vectors)
         if not _tracing.is_recorded():
-            way_out = "Pass x in batches, or use .nearest(x), which needs no such table"
-            _checks.size_limit("similarity", x.numel() // self.dim * len(self), way_out)
+            fix = "Pass x in batches, or use .nearest(x), which does not hold all the cosines"
+            _checks.size_limit("similarity", x.numel() // self.dim * len(self), fix)
         return cosines(x, self.vectors)
 
     @torch.no_grad()
@@ -298,17 +261,17 @@ class Vocabulary(Described):
         """The name with the largest cosine, in nested lists for a batch.
 
         Args:
-            x: `(..., dim)`. Zeros, or a NaN, give None.
-            threshold: A cosine below this gives None.
+            x: `(..., dim)`. A vector that is all zeros or holds NaN gives None.
+            threshold: If the largest cosine is below this, the result is None.
         """
         x = checked_vectors("x", x, self.dim, self.vectors)
         if not self._rows:
-            raise ValueError("The vocabulary is empty. Give it words with .add(names).")
+            raise ValueError(_EMPTY)
         indices = best_words(x, self.vectors, 1, "cosine", threshold)[1].squeeze(-1)
         return self._names_of(indices.where(x.ne(0).any(-1), -1).tolist())
 
     def _names_of(self, rows: Any) -> Any:
-        """Undoes `_rows_of`."""
+        """Replaces each row in nested lists by its name, and -1 by None."""
         if isinstance(rows, list):
             return [self._names_of(row) for row in rows]
         return None if rows == -1 else self.names[rows]
@@ -316,22 +279,23 @@ class Vocabulary(Described):
     def add(
         self, names: str | Iterable[str], *, optimizer: Optimizer | list[Optimizer] | None = None
     ) -> None:
-        """Gives each new name a vector. The others keep their rows.
+        """Gives each new name a vector. Existing names keep their rows.
 
-        Where the words came from elsewhere and do not have unit variance, a drawn vector gets
-        their typical length. Trainable vectors stay the same parameter, so an optimiser made
-        earlier trains the new rows too.
+        If the existing vectors were supplied by you and do not have unit variance, new random
+        vectors are scaled to their median norm. A trainable `vectors` stays the same parameter
+        object, so an optimiser that was created earlier trains the new rows too.
 
         Args:
             names: A name, several, or a dict from names to their vectors or to consecutive ids.
-            optimizer: Has its state grow at once, by zeros, and not just before its next step.
+            optimizer: One or more optimisers whose state gets zeros for the new rows right away.
+                Otherwise that happens just before their next step.
 
         Raises:
             RuntimeError: For trainable vectors inside `DistributedDataParallel`.
         """
-        given = _given.vectors_of(names, self.vectors)
-        names = _given.in_order([names] if isinstance(names, str) else names)
-        with _GROWING, torch.inference_mode(False):
+        given = _parsing.given_vectors(names, self.vectors)
+        names = _parsing.ordered_names([names] if isinstance(names, str) else names)
+        with _GROWTH_LOCK, torch.inference_mode(False):
             self._follow()
             for name in given.keys() & self._rows.keys():
                 if not torch.equal(given[name], self.vectors[self._rows[name]]):
@@ -343,22 +307,25 @@ class Vocabulary(Described):
             if new:
                 self._append(new, given)
             for each in [optimizer] if isinstance(optimizer, Optimizer) else optimizer or []:
-                _growing.pad_states(each)
+                _new_rows.pad_optimizer_state(each)
 
     def _append(self, names: list[str], given: dict[str, Tensor]) -> None:
         if self.vectors.requires_grad:
             self._require_unreplicated("words")
         known, first = len(self), next(iter(self._rows), "")
-        length = _given.length_to_match(self.vectors, first, self.seed) if known else None
-        # Through .data, since graphs that hold the earlier rows are still valid.
+        norm = _new_rows.norm_to_match(self.vectors, first, self.seed) if known else None
         vectors = self._grown("vectors", known + len(names))
-        self._draw_into(vectors.data[known:], names, length)
+        # Writing through .data leaves autograd's version counter alone. The existing rows do not
+        # change, so graphs that saved them are still valid.
+        _new_rows.draw_into(vectors.data[known:], names, self.seed, norm)
         for row, name in enumerate(names if given else (), known):
             vectors.data[row] = given.get(name, vectors[row])
         self._set_vectors(vectors)
 
+        # Extend the JSON list in `stored_names` without encoding the existing names again: the
+        # new list overwrites the old closing bracket, and its opening bracket becomes a comma.
         more, end = as_bytes(names), len(self._written["stored_names"]) - 1
-        more[0] = ord(",")  # It takes the place of the closing bracket.
+        more[0] = ord(",")
         more = more if known else more[1:]
         text = self._grown("stored_names", end + len(more))
         text.data[end:] = more
@@ -366,40 +333,38 @@ class Vocabulary(Described):
         self._rows.update({name: row for row, name in enumerate(names, known)})
 
     def _grown(self, name: str, total: int) -> Tensor:
-        self._rooms[name] = _growing.room_for(total, getattr(self, name), self._rooms.get(name))
+        """The tensor called `name`, extended to `total` rows. The caller fills the new ones."""
+        held = getattr(self, name)
+        self._rooms[name] = _new_rows.with_capacity(total, held, self._rooms.get(name))
         return self._rooms[name][:total]
-
-    def _draw_into(self, rows: Tensor, names: list[str], length: float | None = None) -> Tensor:
-        step = _chunks.rows_per_chunk(self.dim, _chunks.CACHED)
-        for start in range(0, 0 if rows.is_meta else len(names), step):
-            drawn = _given.draw(names[start : start + step], self.dim, self.seed)
-            drawn = drawn if length is None else unit(drawn) * length
-            rows[start : start + step] = drawn.to(rows.dtype)
-        return rows
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Gives every name its drawn vector, if they are trainable or have left the meta device."""
+        """Draws the seeded vectors again, if they are trainable or have no values after `to_empty`.
+
+        Other vectors stay as they are.
+        """
         if not self.vectors.is_meta and (self.vectors.requires_grad or self.vectors.isnan().all()):
-            self._draw_into(self.vectors, list(self._rows))
+            _new_rows.draw_into(self.vectors, list(self._rows), self.seed)
 
     def _first_value(self, name: str, like: Tensor) -> Tensor:
+        """Names that transformers finds no vectors for get their seeded vectors."""
         if name == "vectors":
-            return self._draw_into(like, list(self._rows))
+            return _new_rows.draw_into(like, list(self._rows), self.seed)
         return super()._first_value(name, like)
 
     def _set_vectors(self, vectors: Tensor) -> None:
         if isinstance(self.vectors, nn.Parameter):
-            _growing.resize(self.vectors, vectors)
+            _new_rows.resize_parameter(self.vectors, vectors)
         else:
             self.vectors = vectors
 
     def _drop_spare_rows(self) -> None:
-        """Keeps them out of files, and out of memory that other processes share."""
-        with _GROWING, torch.inference_mode(False):
-            for name, room in self._rooms.items():
+        """Frees the spare capacity, so that it is neither saved nor shared with other processes."""
+        with _GROWTH_LOCK, torch.inference_mode(False):
+            for name, storage in self._rooms.items():
                 held = getattr(self, name)
-                if len(room) > len(held) and room.data_ptr() == held.data_ptr():
+                if len(storage) > len(held) and storage.data_ptr() == held.data_ptr():
                     held.data = held.data.clone()
             self._rooms = {}
 
@@ -407,7 +372,7 @@ class Vocabulary(Described):
         return {"stored_names": self.names, "stored_seed": [str(self.seed)]}
 
     def _adopt(self, texts: Texts) -> None:
-        self._rows, self._listed = _numbered(texts["stored_names"]), ()
+        self._rows, self._listed = _parsing.rows_by_name(texts["stored_names"]), ()
         self.seed = int(texts["stored_seed"][0])
 
     def _fit(self, state: dict[str, Tensor], texts: Texts) -> str | None:
@@ -436,7 +401,7 @@ class Vocabulary(Described):
         return super().__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state.pop("_room", None)
+        state.pop("_room", None)  # Older pickles hold the spare rows under this name.
         super().__setstate__({**state, "_rooms": {}})
 
     def extra_repr(self) -> str:
@@ -445,23 +410,20 @@ class Vocabulary(Described):
 
 
 def codebook_of(words: Vocabulary | Tensor, dim: int, held: Tensor) -> Tensor:
-    """The ``(words, dim)`` vectors of a vocabulary, or of a codebook."""
+    """The checked `(words, dim)` matrix of a vocabulary or a codebook, on `held`'s device."""
     if isinstance(words, Vocabulary):
         if not len(words):
-            raise ValueError("The vocabulary is empty. Give it words with .add(names).")
+            raise ValueError(_EMPTY)
         words = words.vectors
     if not isinstance(words, Mapping):
         words = checked_vectors("words", words, dim, held)
     return check_codebook(words)
 
 
-def _numbered(names: Iterable[str]) -> dict[str, int]:
-    return {name: row for row, name in enumerate(names)}
-
-
-def _rows_at(indices: Tensor, table: Tensor) -> Tensor:
+def _embed(indices: Tensor, table: Tensor) -> Tensor:
     if _tracing.may_drop_repeats() and table.requires_grad and torch.is_grad_enabled():
-        # Inductor leaves the gradient of a bag to torch's own kernel.
+        # Inductor in older torch releases can compile a wrong gradient for repeated indices. It
+        # does not compile the gradient of `embedding_bag`, which runs torch's own kernel.
         rows = nn.functional.embedding_bag(indices.reshape(-1, 1), table, mode="sum")
         return rows.view(*indices.shape, table.shape[1])
     return nn.functional.embedding(indices, table)

@@ -1,4 +1,4 @@
-"""Labels as users hold them."""
+"""Parses class labels from lists, tensors, NumPy arrays and pandas objects."""
 
 import numbers
 from collections.abc import Iterable
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..._utils import _arrays, _checks, _indices
 
-Label = str | int | float | bool
+ClassLabel = str | int | float | bool
 
 
-def listed(labels: Any) -> tuple[list[Label | None], tuple[int, ...]]:
-    """Plain values in one list, with None for missing ones, and the shape that they came in."""
+def flatten_labels(labels: Any) -> tuple[list[ClassLabel | None], tuple[int, ...]]:
+    """The labels as a flat list of Python values, with None for missing ones, and their shape."""
     labels = _arrays.entries_of(labels)
     if isinstance(labels, Tensor):
         labels = labels.tolist()
@@ -23,19 +23,20 @@ def listed(labels: Any) -> tuple[list[Label | None], tuple[int, ...]]:
     masked = np.ma.getmaskarray(labels).flat if np.ma.isMaskedArray(labels) else None
     array = np.asarray(labels)
     if array.dtype.kind in "mM":
-        raise TypeError("labels are times. Convert them to strings or numbers first.")
+        raise TypeError("labels are times or dates. Convert them to strings or numbers first.")
     array = np.array(labels, dtype=object) if isinstance(labels, list) else array.astype(object)
     found = [
-        None if masked is not None and masked[n] else _plain(x) for n, x in enumerate(array.flat)
+        None if masked is not None and masked[n] else _python_label(x)
+        for n, x in enumerate(array.flat)
     ]
     return found, array.shape
 
 
-def _plain(label: Any) -> Label | None:
+def _python_label(label: Any) -> ClassLabel | None:
     if _arrays.is_missing(label):
         return None
     if isinstance(label, np.generic | Tensor):
-        return _plain(label.item())
+        return _python_label(label.item())
     if isinstance(label, str):
         return str.__str__(label)
     if isinstance(label, bool | float):
@@ -48,14 +49,14 @@ def _plain(label: Any) -> Label | None:
     )
 
 
-def numbered(labels: Any, classes: int, like: Tensor) -> Tensor:
-    """Labels that are the numbers of their classes, or -1."""
+def class_indices(labels: Any, classes: int, like: Tensor) -> Tensor:
+    """Integer labels from -1 (no label) to `classes - 1`, as int64 on the device of `like`."""
     try:
         rows = _checks.plain(torch.as_tensor(_arrays.as_tensor(labels), device=like.device))
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
-            "labels must be integers, since this model was given a count of classes. For others, "
-            "make it with Centroids(dim, labels), where the list may start out empty."
+            "labels must be integers, since this model was given a count of classes. For other "
+            "labels, make it with Centroids(dim, labels), where the list may start out empty."
         ) from None
     if rows.numel() and (rows.is_floating_point() or rows.is_complex()):
         raise TypeError(

@@ -1,1 +1,1 @@
-"""Sketches of products of features: rotate each factor, then bind."""
+"""Random sketches of outer products and polynomial kernels. They rotate each factor, then bind."""

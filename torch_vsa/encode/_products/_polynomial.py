@@ -1,4 +1,4 @@
-"""Features whose inner products are a polynomial kernel."""
+"""`Polynomial`: random features whose inner products estimate a polynomial kernel."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ...layers._cayley_dickson import CayleyDicksonBind
 from .._shared._arguments import checked_vectors
 from .._shared._drawing import draw_signs
 from .._shared._encoder import Encoder
-from ._frames import draw_orders, fold, permute, spread, width_for
+from ._linear_maps import draw_permutations, fft_width, fold, permute, rotate
 
 
 class Polynomial(Encoder):
@@ -26,14 +26,14 @@ class Polynomial(Encoder):
         dim: The size of a result. The error falls as `1 / sqrt(dim)`.
         degree: The number of factors.
         gamma: The weight of the inner product, at least 0.
-        coef0: The constant, at least 0. Above 0, it brings in all lower degrees.
-        block: The size of the blocks that are multiplied: 1, 2, 4 or 8, which has the least error.
-        seed: Fixes the rotation and the permutations, together with the other arguments.
-        device: Where they are held.
+        coef0: The constant, at least 0. Above 0, the kernel has terms of all lower degrees too.
+        block: The size of the blocks that are multiplied: 1, 2, 4 or 8. 8 has the least error.
+        seed: Determines the rotation and the permutations, together with the other arguments.
+        device: Where the rotation and the permutations are held.
         dtype: Their floating-point type. Results have it, or the input's if that is more precise.
 
     Shape:
-        - Input: `(..., features)`, as a tensor, array or frame.
+        - Input: `(..., features)`, as a tensor, array or DataFrame.
         - Output: `(..., dim)`. A row with a missing number gives NaN.
 
     Examples:
@@ -63,7 +63,8 @@ class Polynomial(Encoder):
         super().__init__()
         self.features, self.dim = _checks.count("features", features), _checks.count("dim", dim)
         self.degree = _checks.count("degree", degree)
-        self.gamma = _checks.non_negative("gamma", gamma) + 0.0  # -0.0 would draw otherwise.
+        # Adding 0.0 turns -0.0 into 0.0. Their reprs are hashed with the seed, and would differ.
+        self.gamma = _checks.non_negative("gamma", gamma) + 0.0
         self.coef0 = _checks.non_negative("coef0", coef0) + 0.0
         self.block = _checks.count("block", block)
         if self.block not in (1, 2, 4, OCTONION):
@@ -71,15 +72,15 @@ class Polynomial(Encoder):
         self.seed = _checks.count("seed", seed, minimum=0)
         size = max(self.features + (self.coef0 > 0), self.dim)
         _checks.size_limit("Polynomial", 8 * self.degree * size, "Use smaller sizes", dtype)
-        self._layer = CayleyDicksonBind(width_for(size), block=self.block)
+        self._layer = CayleyDicksonBind(fft_width(size), block=self.block)
         self._hold(device, dtype)
 
     def _draw(self) -> dict[str, Tensor]:
         width = self._layer.dim
         labels = "Polynomial", *(repr(getattr(self, name)) for name in self._settings[:-1])
-        orders = draw_orders(2 * self.degree - 1, width, self.seed, *labels)
+        orders = draw_permutations(2 * self.degree - 1, width, self.seed, *labels)
         return {
-            # With blocks in its shape, the state of another block is refused.
+            # `block` is part of this shape, so a state dict with another `block` fails to load.
             "_orders": orders.unflatten(-1, (-1, self.block)),
             "_signs": draw_signs((self.degree + 1, width), self.seed, *labels),
         }
@@ -94,15 +95,17 @@ class Polynomial(Encoder):
         dtype = _dtypes.common_dtype(x, self._signs)
         with _dtypes.without_autocast(x.device):
             x = x.to(_dtypes.at_least_single(dtype))
-            # A copy, since DistributedDataParallel may rewrite buffers before the backward pass.
+            # Autograd saves the signs, so they are copied: DistributedDataParallel may overwrite
+            # buffers in place before the backward pass.
             orders, signs = self._integers("_orders"), self._signs.to(x.dtype, copy=True)
             if self.gamma != 1:
                 x = x * self.gamma**0.5
             if self.coef0:
                 x = pad(x, (0, 1), value=self.coef0**0.5)
-            c = factor = spread(x, orders[0], signs[0])
+            c = factor = rotate(x, orders[0], signs[0])
             for n in range(1, self.degree):
-                # In fixed blocks, the lengths would multiply and a few blocks would take over.
+                # Mix the coordinates between products. If the blocks stayed the same, their norms
+                # would multiply, and a few large blocks would dominate the result.
                 c = permute(c, orders[2 * n - 1]) * signs[n]
                 c = self._layer(c, permute(factor, orders[2 * n]))
             return fold(c, signs[-1], self.dim).to(dtype)

@@ -1,4 +1,8 @@
-"""What the encoders ask of their arguments."""
+"""Checks and converts the encoders' arguments.
+
+Throughout, `name` is the argument's name for error messages, and `held` is one of the encoder's own
+tensors, which tells the device that the argument must be on.
+"""
 
 import math
 import numbers
@@ -16,6 +20,7 @@ def check_device(name: str, value: Tensor, held: Tensor) -> None:
 
 
 def check_not_names(name: str, value: Any, fix: str = "words[names]") -> None:
+    """Raises a `TypeError` if `value` holds strings where a tensor is expected."""
     if _arrays.is_array(value):
         value = np.asarray(value).ravel()[:1].tolist()
     while isinstance(value, (list, tuple)) and value:
@@ -28,7 +33,7 @@ def check_not_names(name: str, value: Any, fix: str = "words[names]") -> None:
 
 
 def checked_vectors(name: str, value: Any, dim: int, held: Tensor, axis: str = "dim") -> Tensor:
-    """A plain, real tensor of shape `(..., dim)` beside `held`, from a tensor or an array."""
+    """A tensor or an array as a plain, real tensor of shape `(..., dim)`."""
     value = _arrays.as_tensor(value, held)
     check_not_names(name, value)
     _checks.vectors(name, value, axis, dim)
@@ -37,14 +42,14 @@ def checked_vectors(name: str, value: Any, dim: int, held: Tensor, axis: str = "
 
 
 def checked_rows(name: str, value: Any, axis: str, dim: int, held: Tensor) -> Tensor:
-    """The same, of shape `(..., axis, dim)`."""
+    """`checked_vectors` for the shape `(..., rows, dim)`. Messages call the rows `axis`."""
     value = checked_vectors(name, value, dim, held)
     _checks.has_rows(name, value, axis)
     return value
 
 
 def checked_mask(mask: Any, name: str, shape: tuple[int, ...], held: Tensor) -> Tensor:
-    """A boolean ``(..., slots)`` for the slots of ``name``, which have this shape."""
+    """The mask of argument `name`, as a boolean `(..., slots)` that broadcasts with `shape`."""
     mask = _arrays.as_tensor(mask, held)
     _checks.real_tensor("mask", mask)
     if mask.dtype.is_floating_point:
@@ -63,12 +68,14 @@ def checked_mask(mask: Any, name: str, shape: tuple[int, ...], held: Tensor) -> 
 
 
 def checked_indices(indices: Tensor, words: int, mask: Tensor | None, held: Tensor) -> Tensor:
-    """As int64, with -1 wherever there is no symbol."""
+    """Indices below `words` as int64, with -1 at padded and masked positions."""
     indices = _arrays.as_tensor(indices, held)
     check_not_names("indices", indices, "words.indices(names)")
     _indices.integers("indices", indices)
     if indices.ndim == 0:
-        raise ValueError("indices must have shape (..., length). For one, pass indices[None].")
+        raise ValueError(
+            "indices must have shape (..., length). For a single index, pass indices[None]."
+        )
     check_device("indices", indices, held)
     indices = _checks.plain(indices).long()
     if mask is not None:
@@ -84,15 +91,19 @@ def finite(name: str, value: Any) -> float:
         raise TypeError(f"{name} must be one number, but got {type(value).__name__}.")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, but got {value}.")
-    return float(value) + 0.0  # -0.0 would be another label for the drawing.
+    # Adding 0.0 turns -0.0 into 0.0. Their reprs are hashed with the seed, and would differ.
+    return float(value) + 0.0
 
 
 def numbers_of(name: str, value: Any, held: Tensor) -> Tensor:
-    """A tensor, an array, a number or a list, as precisely as the device allows. Missing is NaN."""
+    """A tensor, array, list or number as a tensor of the device's most precise floating dtype.
+
+    Missing values become NaN.
+    """
     precise = _dtypes.most_precise(held.device)
     if _tracing.is_compiling() and isinstance(value, (numbers.Real, list, tuple)):
         return torch.tensor(np.array(value, np.float64), dtype=precise, device=held.device)
-    if not isinstance(value, (Tensor, str)):  # torch 2.6 compiles no |.
+    if not isinstance(value, (Tensor, str)):  # torch 2.6 cannot compile `Tensor | str`.
         array = _arrays.numbers_in(value)
         if array is not None:
             value = torch.from_numpy(array)
@@ -103,14 +114,18 @@ def numbers_of(name: str, value: Any, held: Tensor) -> Tensor:
 
 
 def dtype_for_numbers(dtype: torch.dtype, reach: float, step: float, held: Tensor) -> torch.dtype:
-    """`dtype`, unless numbers as large as `reach` would lose their units or a share of `step`."""
+    """The dtype in which to return decoded numbers whose magnitude is at most `reach`.
+
+    It is `dtype`, but float32 at least. If the rounding error of such numbers could exceed 1 or a
+    thousandth of `step`, it is the device's most precise dtype instead.
+    """
     dtype = _dtypes.at_least_single(dtype)
     is_coarse = torch.finfo(dtype).eps * reach > min(1, step / 1000)
     return _dtypes.most_precise(held.device) if is_coarse else dtype
 
 
 def within(x: Tensor, low: Tensor, high: Tensor, dtype: torch.dtype) -> Tensor:
-    """`x.to(dtype)`, rounded inwards wherever the nearest number would leave the bounds."""
+    """Clamps `x` and casts it, rounding inwards where the cast would take it out of the bounds."""
     x = x.clamp(low, high).to(dtype)
     x = x.where(x >= low, x.nextafter(x.new_tensor(math.inf)))
     return x.where(x <= high, x.nextafter(x.new_tensor(-math.inf)))

@@ -1,7 +1,9 @@
 """Random numbers, keys and signed permutations that depend only on a seed and some labels.
 
-Users store the vectors made from them, so they must never change. Neither torch nor NumPy promises
-that of its distributions; a hash does. Everything comes on the CPU, and floats in float64.
+Users store the vectors that are made from these numbers, so the numbers must never change. Neither
+torch nor NumPy promises that its random distributions stay the same across releases, so we derive
+them from a hash of the seed and the labels. The labels, such as an encoder's name and settings,
+select an independent stream. Random numbers are drawn on the CPU, and floats in float64.
 """
 
 import hashlib
@@ -38,7 +40,7 @@ def signs_from_bytes(data: bytes, dim: int) -> Tensor:
 
 
 def uniform(shape: tuple[int, ...], seed: int, *labels: Label) -> Tensor:
-    """More rows leave the first ones as they are."""
+    """Numbers strictly between 0 and 1. Asking for more rows does not change the first rows."""
     return uniform_from_bytes(random_bytes(4 * math.prod(shape), seed, *labels)).view(shape)
 
 
@@ -51,13 +53,16 @@ def permutation(size: int, seed: int, *labels: Label) -> Tensor:
 
 
 def draw_keys(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
-    """`(count, dim)`, for an encoder's `_draw`. More keys leave the first ones as they are."""
+    """Keys, `(count, dim)`, for an encoder's `_draw`. They are unitary if the layer supports that.
+
+    Asking for more keys does not change the first keys.
+    """
     _checks.size_limit(f"Drawing {count:,} keys", count * layer.dim, "Use fewer, or a smaller dim")
     return _unitary(layer, normal((count, layer.dim), seed, *labels))
 
 
 def as_keys(layer: Binding, keys: Tensor) -> Tensor:
-    """Gaussian rows, made unitary where the layer can, on its device and in its dtype."""
+    """Makes Gaussian rows unitary if the layer can, and moves them to its device and dtype."""
     return _unitary(layer, keys).to(*layer._placement())
 
 
@@ -65,7 +70,8 @@ def _unitary(layer: Binding, keys: Tensor) -> Tensor:
     layer, held = layer._in_training_mode(), _dtypes.held_by(layer)
     if held and not held[0].is_meta:
         keys = keys.to(*layer._placement())
-    try:  # All at once, the temporaries would be several times as large as the keys.
+    try:
+        # Work in chunks, since `unitary` makes temporaries several times as large as its input.
         pieces = keys.split(_chunks.rows_per_chunk(keys[:1].numel()))
         return torch.cat([layer.unitary(piece).detach() for piece in pieces])
     except NotImplementedError:
@@ -79,8 +85,9 @@ def draw_signs(shape: tuple[int, ...], seed: int, *labels: Label) -> Tensor:
 def scramble(x: Tensor, signs: Tensor, turns: int = 1) -> Tensor:
     """Shifts the coordinates cyclically and flips their signs, so that bindings do not commute.
 
-    The shift is needed for block-wise layers, and the signs for circular convolution, which
-    commutes with shifts. Together they work like a random permutation, in a third of its time.
+    Block-wise layers need the shift, which moves coordinates into other blocks. Circular
+    convolution commutes with shifts, so it needs the signs. Together they work like a random
+    permutation, in a third of the time. Each value of `turns` gives a different shift.
     """
     return x.roll(_shift(signs, turns), -1).mul_(signs.to(x.dtype))
 

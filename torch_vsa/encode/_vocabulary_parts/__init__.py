@@ -1,1 +1,1 @@
-"""The storage of a `Vocabulary`."""
+"""How a `Vocabulary` parses the names that it is given, and how it gains rows."""
