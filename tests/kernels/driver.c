@@ -1,4 +1,5 @@
-/* The C kernel against naive formulas, without Python. .ci/check-kernel runs it on an emulated ARM. */
+/* Tests the C kernel against naive formulas, without Python. .ci/check-kernel runs it on an
+ * emulated ARM CPU. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,7 +12,7 @@ enum { THREADS = 2, ROWS = 3, MOST = 1 << 16 };
 static const double EPSILON[DTYPES] = {0x1p-23, 0x1p-52, 0x1p-8, 0x1p-11};
 static const int DIMS[] = {1, 7, 15, 24, 100, 264, 2112};
 
-/* Room for any dtype. */
+/* These buffers are declared as double so that they can hold any dtype. */
 static double x[MOST], y[MOST], out[MOST], expected[MOST];
 static char problem[100];
 static long compared;
@@ -32,7 +33,7 @@ static void set(void *array, int dtype, long n, double value) {
     else ((uint16_t *)array)[n] = wide.bits >> 16;
 }
 
-/* Eighths, so that every sum of products is exact until it is stored. */
+/* Draws multiples of 1/8, so that every sum of products is exact until it is stored. */
 static void draw(void *array, int dtype, long count) {
     for (long n = 0; n < count; n++) set(array, dtype, n, (rand() % 31 - 15) / 8.0);
 }
@@ -95,7 +96,8 @@ static void check_product(int dtype, int mode, int block, int dim, int copies, i
         compare(get(out, dtype, n), expected[n], EPSILON[dtype] * fabs(expected[n]));
 }
 
-/* Sums at the rows, or with VECTORS a score for each edge. z is also the weights or the mask. */
+/* Checks the sums at each row, or with VECTORS the score of each edge. Depending on the role, z
+ * holds the vectors, the weights or the mask. */
 static void check_aggregation(int dtype, int mode, int block, int dim, int copies, int role) {
     enum { EDGES = 14 };
     static const int64_t OFFSETS[1][3];
@@ -161,7 +163,7 @@ static void check_rescaling(int dtype, int block, int dim, int inverse) {
     }
 }
 
-/* Without floors, the kernel's means are those of Bayes' rule. */
+/* With the floors set to zero, the kernel must give the exact posterior of Bayes' rule. */
 static void check_weighing(int dtype, int slots, int words, int dim) {
     static double panels[MOST], energies[MOST], variance[MOST], vacancy[MOST], scores[MOST],
         numbers[MOST];
@@ -204,7 +206,8 @@ int main(void) {
         for (int block = 1; block <= MAX_BLOCK; block *= 2)
             for (size_t d = 0; d < sizeof DIMS / sizeof *DIMS; d++) {
                 int dim = DIMS[d], copies = dim % block || dim < 3 * block ? 1 : 3;
-                /* Long rows are cut into pieces for threads, whatever their blocks are. */
+                /* Long rows only test the split between threads, so one block size and dtype are
+                 * enough. */
                 if (dim > 1000 && (block < MAX_BLOCK || dtype != FLOAT32)) continue;
                 for (int n = 0; n < MODES * LAYOUTS; n++) {
                     check_product(dtype, n % MODES, block, dim, 1, n / MODES);

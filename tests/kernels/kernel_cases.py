@@ -1,4 +1,4 @@
-"""Inputs in every layout, for the tests of both kernels."""
+"""Hypothesis strategies for inputs in every memory layout, shared by the C and Triton tests."""
 
 import torch
 from hypothesis import strategies as st
@@ -16,7 +16,10 @@ FORMULAS = {
 
 @st.composite
 def strided(draw, lead, width, dtype):
-    """A tensor that broadcasts to ``lead``, in any layout, and ends where its memory ends."""
+    """A tensor with arbitrary strides whose leading axes broadcast to ``lead``.
+
+    Its last element ends its storage, so that AddressSanitizer catches any read beyond it.
+    """
     kept = lead[draw(st.integers(0, len(lead) - 1)) :]
     shape = [draw(st.sampled_from([size, size, 1])) for size in kept] + [width]
     order = range(len(shape))

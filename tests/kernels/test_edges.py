@@ -73,10 +73,10 @@ def test_values_and_gradients(variant, problem, flat):
 
 
 @pytest.mark.parametrize("nodes", [300, 50_000])
-def test_threads_change_no_bit(nodes):
+def test_the_number_of_threads_does_not_change_the_result(nodes):
     layer, edges = vsa.OctonionBind(16), 40_000
     source, target = torch.randint(-1, nodes, (2, edges))
-    target[::2], kind = 7, torch.randint(5, (edges,))  # A hub.
+    target[::2], kind = 7, torch.randint(5, (edges,))  # Half of all edges go to one node.
     inputs = [torch.randn(shape, requires_grad=True) for shape in ((nodes, 16), (5, 16), (edges,))]
     results = []
     for threads in 1, 2, 3:

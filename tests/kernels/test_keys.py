@@ -22,7 +22,7 @@ def keys_by(kernel, layer, key):
 
 
 def assert_same_blocks(found, expected, size):
-    """Each number is right up to the rounding of its block's largest."""
+    """Compares each number with a tolerance relative to the largest number in its block."""
     limits = torch.finfo(expected.dtype)
     assert (found.dtype, found.shape) == (expected.dtype, expected.shape)
     assert torch.equal(found.isnan(), expected.isnan())

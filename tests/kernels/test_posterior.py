@@ -1,3 +1,5 @@
+"""The posterior kernel against Bayes' rule. CI also runs this under AddressSanitizer."""
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_vsa.kernels import _compiled
-from torch_vsa.kernels._posterior import Table, posterior
+from torch_vsa.kernels._posterior import WordTable, posterior
 
 
 def problem(slots, words, dim, sharpness, dtype):
@@ -15,7 +17,7 @@ def problem(slots, words, dim, sharpness, dtype):
     variance, vacancy = 0.1 + 0.8 * torch.rand(2, slots, dtype=dtype)
     return (
         evidence,
-        Table(table),
+        WordTable(table),
         energies,
         torch.randint(3, (slots,)),
         variance / sharpness,
@@ -66,7 +68,7 @@ def test_the_mean_is_that_of_the_likely_words():
     mean, energy = chances @ table.rows.double(), (chances * energies[rows]).sum(1)
     assert (found.values - mean).norm() < 0.05 * mean.norm()
     assert (found.energy - energy).norm() < 0.05 * energy.norm()
-    assert (found.energy < 1.001 * energy).all()  # It lacks only the hopeless words.
+    assert (found.energy < 1.001 * energy).all()  # Leaving out unlikely words only lowers it.
 
 
 @pytest.mark.usefixtures("kernel")

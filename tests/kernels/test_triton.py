@@ -21,7 +21,7 @@ if not INTERPRETED:
         pytest.skip("needs a GPU; .ci/check-triton interprets it", allow_module_level=True)
     pytest.importorskip("triton", _gpu.OLDEST_TRITON)
 
-# A fall back to the portable path would pass every comparison.
+# A fallback to the portable path would pass every comparison, so its warning is made an error.
 pytestmark = pytest.mark.filterwarnings("error:torch_vsa uses its slower portable path")
 needs_gpu = pytest.mark.skipif(INTERPRETED, reason="needs a GPU")
 
@@ -43,13 +43,13 @@ def naive(layer, method, x, y):
 
 
 def on_device(x):
-    """A copy with the same strides, offset and end of memory."""
+    """Copies x to DEVICE with the same strides, offset and storage size."""
     memory = x.new_empty(0).set_(x.untyped_storage()).to(DEVICE)
     return memory.as_strided(x.shape, x.stride(), x.storage_offset())
 
 
 def check(layer, method, x, y):
-    """The value, and both gradients."""
+    """Compares the result and both gradients with the naive formula."""
     inputs = [on_device(each).requires_grad_() for each in (x, y)]
     out = getattr(layer, method)(*inputs)
     grad = torch.randn(out.shape).to(out.dtype)
@@ -76,9 +76,9 @@ def test_rows_that_span_several_programs(bound_dim, launches):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_long_sum_is_dealt_out_in_shares(dtype, launches):
+def test_a_long_sum_is_split_into_partial_sums(dtype, launches):
     check(vsa.ComplexBind(5), "bind", torch.randn(51, 5).to(dtype), torch.randn(5).to(dtype))
-    assert launches[-1].shares == 3
+    assert launches[-1].splits == 3
 
 
 @pytest.mark.parametrize("pairs", [5, 2 * _launches.MIN_TERMS])
@@ -122,7 +122,7 @@ def test_cuda_graphs(first_use, monkeypatch):
     layer, (a, b) = vsa.OctonionBind(64), torch.randn(2, 4, 64, device=DEVICE)
     layer(a, b)
     if first_use:
-        monkeypatch.setattr(_gpu, "_verdicts", {})
+        monkeypatch.setattr(_gpu, "_tested_kernels", {})
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
         c = layer(a, b)

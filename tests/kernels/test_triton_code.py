@@ -1,4 +1,4 @@
-"""Compiles the Triton kernel for GPUs that are not here, and reads the code."""
+"""Compiles the Triton kernel for several GPUs without running it, and inspects the assembly."""
 
 import itertools
 import os
@@ -27,14 +27,14 @@ PRODUCTS = {
     "one c, many keys": ((64, 1, 1000), (5, 1000), UNBIND_A, 8, 1, (64, 5)),
     "bundle": ((64, 9, 512), (9, 512), BIND, 8, 1, (64, 1)),
     "extended": ((64, 512), (64, 1536), UNBIND_B, 8, 3, (64,)),
-    "shares": ((4096, 512), (4096, 512), UNBIND_B, 4, 1, (1,)),
+    "split sum": ((4096, 512), (4096, 512), UNBIND_B, 4, 1, (1,)),
     "hadamard": ((64, 512), (512,), BIND, 1, 1, (64,)),
 }
 
 
 @pytest.fixture
 def kernel(request, monkeypatch):
-    """The kernel, with a driver that claims to have the target."""
+    """The kernel, with a fake driver that reports the target GPU."""
     from torch_vsa.kernels._triton import kernel
 
     target = triton.backends.compiler.GPUTarget(*TARGETS[request.param])
@@ -56,8 +56,8 @@ def compile_product(kernel, x, y, mode, block, copies, lead):
 
 
 @pytest.fixture
-def wanted(kernel, monkeypatch):
-    """The kernels that Triton would compile. The portable path gives the results."""
+def requested(kernel, monkeypatch):
+    """Collects the cache keys of the kernels that Triton would compile, without running them."""
     keys = set()
 
     def product(x, y, *options):
@@ -135,21 +135,23 @@ def test_counts_past_32_bits_get_wider_indices(kernel):
     ],
     indirect=["kernel"],
 )
-def test_one_kernel_for_each_mode_and_run_serves_all_batches(dim, bound_dim, runs, dtype, wanted):
+def test_one_kernel_for_each_mode_and_run_serves_all_batches(
+    dim, bound_dim, runs, dtype, requested
+):
     layer = vsa.OctonionBind(dim, bound_dim)
     for batch, pairs in itertools.product([1, 2, 7, 16, 33, 64], [1, 2, 5, 16, 48]):
         a = torch.ones(batch, pairs, dim, dtype=dtype, requires_grad=True)
         for keys in (a, a[0]):
             found = layer.unbind_a(layer.bundle(a, keys).unsqueeze(-2), keys)
             found.backward(torch.ones_like(found))
-    assert len(wanted) == 3 * runs
+    assert len(requested) == 3 * runs
 
 
 @pytest.mark.parametrize("kernel", ["sm_80"], indirect=True)
-def test_lookup_needs_no_further_kernels_for_other_batches(wanted):
+def test_lookup_needs_no_further_kernels_for_other_batches(requested):
     layer, words = vsa.OctonionBind(64), torch.randn(50, 64)
     for batch, pairs in [(1, 1), (3, 7), (16, 16), (33, 20)]:
         keys = torch.randn(batch, pairs, 64)
         c = layer.bundle(words[torch.randint(50, (batch, pairs))], keys)
         vsa.decode.lookup(layer, c, keys, words)
-    assert len(wanted) == 2  # A bind and an unbind.
+    assert len(requested) == 2  # A bind and an unbind.

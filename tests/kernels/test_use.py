@@ -1,4 +1,4 @@
-"""Which kernel runs, and how it lives with threads and processes."""
+"""Which kernel is selected, and how it works with autograd, threads and forked processes."""
 
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""Finds the C extension, and hands it tensors."""
+"""Loads the C extension, selects its instruction set, and wraps its functions for tensors."""
 
 import importlib
 import math
@@ -13,12 +13,13 @@ from torch import Tensor
 
 from ._tables import Blocks
 
-# Positions in these two match the enums of csrc/product.h.
+# These constants must match the enums in csrc/product.h, in value or in position.
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.bfloat16: 2, torch.float16: 3}
-_PANEL = 16  # So do these.
+_PANEL = 16
 _ABSENT, _WEIGHTS, _MASK, _VECTORS = range(4)
-_INTERFACE = 2  # That of csrc/module.c.
+
+_INTERFACE = 2  # The version of the calling convention. It must equal INTERFACE in csrc/module.c.
 
 
 @dataclass(frozen=True)
@@ -52,21 +53,21 @@ _import_error = ""
 _threaded = False
 try:
     native = importlib.import_module("torch_vsa.kernels._native")
-    if getattr(native, "INTERFACE", None) != _INTERFACE:  # As after a git pull.
-        raise ImportError("it was built from other sources")
+    if getattr(native, "INTERFACE", None) != _INTERFACE:  # A stale build, as after a git pull.
+        raise ImportError("it was built from another version of the sources")
     _threaded = native.adopt_thread_pool(os.fsencode(torch._C.__file__))
 except ImportError as error:
     native, _import_error = None, str(error)
 
 
 def available() -> list[str]:
-    """The kernels that this machine can run, the best last."""
+    """The names of the kernels that this machine can run, from the slowest to the fastest."""
     supported = [name for n, name in enumerate(INSTRUCTION_SETS) if native and native.supports(n)]
     return ["portable", *supported]
 
 
 def select(name: str = "") -> None:
-    """Uses the kernel of this name from now on, or the best one."""
+    """Switches to the named kernel. Without a name, it selects the fastest available one."""
     global chosen, current, enabled, _instruction_set
     if name and name not in available():
         raise ValueError(
@@ -77,8 +78,8 @@ def select(name: str = "") -> None:
         reason = "chosen by TORCH_VSA_KERNEL"
     elif native is None:
         reason = (
-            f"the C extension is missing ({_import_error}). Reinstall with a C compiler at hand; "
-            "inside the source tree, use pip install -e ."
+            f"the C extension is missing ({_import_error}). Install a C compiler and reinstall "
+            "torch_vsa; inside the source tree, use pip install -e ."
         )
     else:
         reason = "the best that this CPU supports"
@@ -90,7 +91,7 @@ def select(name: str = "") -> None:
     current = KernelInfo(enabled, name, reason)
 
 
-chosen: str  # What the user asked for, if anything.
+chosen: str  # The kernel that the user asked for, or "" for the automatic choice.
 current: KernelInfo
 enabled: bool
 _instruction_set: int
@@ -100,9 +101,11 @@ select(os.environ.get("TORCH_VSA_KERNEL", ""))
 def product(
     x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int], mask: Tensor | None = None
 ) -> Tensor:
-    """Runs the kernel on CPU tensors of one dtype. The C side checks their sizes and the options.
+    """Computes the block product of two CPU tensors of one dtype. The C code checks their sizes.
 
-    ``mask`` is contiguous, with a boolean for each product that goes into each row of the result.
+    ``lead`` gives the leading axes of the result; the product is summed over any axis where it is 1
+    or absent. ``mask`` is a contiguous boolean tensor that says, for each row of the result, which
+    terms of that sum to include.
     """
     x_shape, y_shape = x.shape, y.shape
     shape = (*lead, blocks.width(mode, x_shape[-1], y_shape[-1]))
@@ -126,10 +129,11 @@ def aggregate(
     blocks: Blocks,
     scoring: bool,
 ) -> bool:
-    """Fills ``out`` as `Aggregation` in csrc/product.h describes, unless an index is out of range.
+    """Fills ``out`` with sums along edges, as `Aggregation` in csrc/product.h describes.
 
-    The operands are x, y and z, and none is empty. The indices are the rows, keys and items, each
-    with the number that it must stay below.
+    The operands are x, y and z, and none may be empty. The indices are the rows, keys and items,
+    each with its exclusive upper bound. With ``scoring``, the result is one inner product for each
+    edge. Returns False, without writing to ``out``, if an index is out of range.
     """
     x, y, z = operands
     role = _ABSENT if z is None else _MASK if z.dtype == torch.bool else _WEIGHTS
@@ -137,21 +141,26 @@ def aggregate(
     offsets = _batch_offsets(out.shape[:-2], operands)
     edges, values = len(indices[0][0]), 1 + max(indices[0][1], indices[1][1])
     threads = torch.get_num_threads()
-    shares = min(threads, 1 + edges // values)  # So that the tallies do not outgrow the edges.
+    # The counting sort needs a histogram for each partition of the edges. Limiting the partitions
+    # keeps the histograms from taking more memory than the edges.
+    partitions = min(threads, 1 + edges // values)
     sorted_edges = out.new_empty(2, edges, 4, dtype=torch.int32)
-    tallies = out.new_empty(shares, values, dtype=torch.int32)
+    histograms = out.new_empty(partitions, values, dtype=torch.int32)
     return native.aggregate(
         _instruction_set, threads, DTYPES[x.dtype], mode, *blocks, min(x.shape[-1], y.shape[-1]),
         _VECTORS if scoring else role, out.data_ptr(),
         *((each.data_ptr(), *each.stride()[-2:]) for each in operands),
         offsets.ctypes.data, *offsets.shape[:2],
         *((each.data_ptr(), each.itemsize, each.stride(0), count) for each, count in indices),
-        edges, shares, sorted_edges.data_ptr(), tallies.data_ptr(),
+        edges, partitions, sorted_edges.data_ptr(), histograms.data_ptr(),
     )  # fmt: skip
 
 
 def _batch_offsets(lead: Sequence[int], operands: Sequence[Tensor]) -> np.ndarray:
-    """``(batches, terms, 3)``: where each operand begins, for each term of each output batch."""
+    """The offset at which each operand begins, in elements, as ``(batches, terms, 3)``.
+
+    Each batch of the output is a sum of ``terms`` batches of the operands.
+    """
     full = np.broadcast_shapes(tuple(lead), *(x.shape[:-2] for x in operands))
     offsets = np.zeros((*full, len(operands)), np.int64)
     for n, x in enumerate(operands):
@@ -176,7 +185,10 @@ def rescale(key: Tensor, size: int, gains: list[float], inverse: bool, noise: fl
 
 
 def panels(table: Tensor) -> Tensor:
-    """The rows of ``table`` as csrc/scores.h reads them, padded with zeros."""
+    """Rearranges ``table`` into the layout that csrc/scores.h reads.
+
+    Each panel is a transposed group of 16 rows. Zeros pad the result to an even number of panels.
+    """
     (words, dim), whole = table.shape, len(table) // _PANEL
     out = table.new_empty(2 * math.ceil(words / (2 * _PANEL)), dim, _PANEL)
     out[:whole] = table[: whole * _PANEL].reshape(whole, _PANEL, dim).mT
@@ -186,7 +198,7 @@ def panels(table: Tensor) -> Tensor:
 
 
 def weigh(inputs: Sequence[Tensor], outputs: Sequence[Tensor], limits: Sequence[float]) -> None:
-    """Fills the contiguous ``outputs``, as _posterior.py describes, in float32 or float64."""
+    """Fills the contiguous ``outputs`` as _posterior.py describes, in float32 or float64."""
     evidence, packed, table, energies = inputs[:4]
     dtype, (slots, dim), columns = evidence.dtype, evidence.shape, len(packed) * _PANEL
     dtypes = dtype, dtype, dtype, dtype, torch.long, dtype, dtype

@@ -1,8 +1,9 @@
-"""The operator ``torch_vsa::edge_product``: the block product along edges, by the C kernel.
+"""The operator ``torch_vsa::edge_product``, which runs ``aggregate`` on the C kernel.
 
-The sum over the edges of ``weights[e] * <a[source[e]] b[kind[e]], c[target[e]]>`` is linear in
-each of its four tensors. The operator is its gradient by any one of them: by c it is ``aggregate``,
-and every derivative of that is the operator again.
+The sum over the edges of ``weights[e] * <a[source[e]] b[kind[e]], c[target[e]]>`` is linear in each
+of its four tensors. The operator computes the gradient of that sum with respect to one of them,
+which its argument ``wanted`` selects. The gradient with respect to c is ``aggregate``. Every
+derivative of the operator is therefore another call of the operator.
 """
 
 from collections.abc import Sequence
@@ -20,9 +21,10 @@ NO_EDGE = -1
 
 _NAME = "torch_vsa::edge_product"
 _A, _B, _C, _WEIGHTS = range(4)
-_INT32_MAX = 2**31 - 1  # The kernel sorts edges as four such integers.
+_INT32_MAX = 2**31 - 1  # The kernel stores each edge as four 32-bit integers.
 
-# By result: the mode, the operands x, y and z, and whose indices are the rows, keys and items.
+# For each wanted result: the mode of the product, the tensors that are the kernel's operands x, y
+# and z, and the tensors whose indices are its rows, keys and items. See csrc/product.h.
 _CALLS = {
     _A: (UNBIND_A, (_C, _B, _WEIGHTS), (_A, _B, _C)),
     _B: (UNBIND_B, (_A, _C, _WEIGHTS), (_B, _C, _A)),
@@ -39,7 +41,7 @@ def covers(
     size: int,
     blocks: Blocks,
 ) -> bool:
-    """Whether these may go to `aggregate`."""
+    """Whether the C kernel can compute `aggregate` for these arguments."""
     if blocks.size > OCTONION or not is_compiled_for(a, b) or _tracing.is_transformed():
         return False
     if needs_plain_operations(a, b) or needs_plain_operations(a, a if weights is None else weights):
@@ -55,7 +57,10 @@ def aggregate(
     size: int,
     blocks: Blocks,
 ) -> Tensor:
-    """The indices are the sources, types and targets. The weights are ``(..., edges, 1)``."""
+    """Sums the bound messages at each of ``size`` targets.
+
+    The indices are the sources, types and targets. The weights are ``(..., edges, 1)``.
+    """
     lead = _checks.leading_axes(a.shape[:-1], b.shape[:-1])
     if weights is not None:
         lead = _checks.leading_axes((*lead, 1), weights.shape[:-1])
@@ -66,6 +71,7 @@ def aggregate(
 
 
 def is_edge(indices: Sequence[Tensor]) -> Tensor:
+    """A mask that is false for padding, which is any edge with an index of `NO_EDGE`."""
     source, kind, target = indices
     return (source != NO_EDGE) & (kind != NO_EDGE) & (target != NO_EDGE)
 
@@ -73,8 +79,8 @@ def is_edge(indices: Sequence[Tensor]) -> Tensor:
 def check_range(indices: Sequence[Tensor], counts: Sequence[int]) -> None:
     """Requires that the sources, types and targets are below their counts, or `NO_EDGE`."""
     descriptions = (
-        ("edge_index[0]", "nodes in a", "They are on its second last axis."),
-        ("edge_type", "types in b", "They are on its second last axis."),
+        ("edge_index[0]", "nodes in a", "The shape of a must be (..., nodes, dim)."),
+        ("edge_type", "types in b", "The shape of b must be (..., types, dim)."),
         ("edge_index[1]", "targets", "If there are more targets than sources, pass size."),
     )
     for (name, what, fix), index, count in zip(descriptions, indices, counts, strict=True):
@@ -100,13 +106,13 @@ def _run(*arguments: Any) -> Tensor:
         Blocks(*blocks),
         scoring,
     ):
-        check_range(indices, counts)  # It names the index that the kernel refused.
+        check_range(indices, counts)  # Raises an error that names the bad index, if there is one.
         out.zero_()
     return out.to(like.dtype)
 
 
-def _run_plainly(*arguments: Any) -> Tensor:
-    """The operator in plain torch, with a vector for each edge. The indices are in range."""
+def _run_portably(*arguments: Any) -> Tensor:
+    """The operator in plain torch, which holds a vector for each edge. Indices must be in range."""
     tensors, indices, (wanted, shape, *blocks) = arguments[:4], arguments[4:7], arguments[7:]
     mode, operands, _ = _CALLS[wanted]
     kept = is_edge(indices).nonzero().squeeze(1)
@@ -127,7 +133,7 @@ def _fake(*arguments: Any) -> Tensor:
     return arguments[_A if wanted == _B else _B].new_empty(shape)
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs[:7])
     ctx.wanted, _, *ctx.blocks = inputs[7:]
 
@@ -135,15 +141,16 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     saved = list(ctx.saved_tensors)
     saved[ctx.wanted] = grad
-    # Transforms and forward mode do not know the operator, and would take it for a constant.
-    is_known = not _tracing.is_transformed_or_forward_mode()
-    run = torch.ops.torch_vsa.edge_product.default if is_known else _run_plainly
+    # torch.func and forward mode cannot differentiate the operator, and would treat its result as a
+    # constant.
+    can_use_operator = not _tracing.is_transformed_or_forward_mode()
+    run = torch.ops.torch_vsa.edge_product.default if can_use_operator else _run_portably
 
-    def by(n: int) -> Tensor:
+    def gradient(n: int) -> Tensor:
         others = *saved[:n], None, *saved[n + 1 :]
         return run(*others, n, saved[n].shape, *ctx.blocks)
 
-    return tuple(by(n) if needed else None for n, needed in enumerate(ctx.needs_input_grad))
+    return tuple(gradient(n) if needed else None for n, needed in enumerate(ctx.needs_input_grad))
 
 
 torch.library.define(
@@ -154,4 +161,4 @@ torch.library.define(
 )
 torch.library.impl(_NAME, "cpu", _run)
 torch.library.register_fake(_NAME, _fake)
-torch.library.register_autograd(_NAME, _backward, setup_context=_remember)
+torch.library.register_autograd(_NAME, _backward, setup_context=_setup_context)

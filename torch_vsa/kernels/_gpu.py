@@ -1,4 +1,7 @@
-"""Runs the Triton kernel on a GPU, once it has agreed there with the portable path."""
+"""Runs the Triton kernel on a GPU, after a self-test that compares it with the portable path.
+
+If the self-test or a later launch fails, that device and dtype fall back to the portable path.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -10,27 +13,29 @@ from torch.torch_version import TorchVersion
 from .._utils import _tracing
 from . import _compiled, _launches, _portable
 from ._compiled import KernelInfo
+from ._launches import LaunchPlan
 from ._tables import BIND, UNBIND_A, UNBIND_B, Blocks
 
-# The tests name the CPU here, for Triton's interpreter.
+# Tests set this to "cpu" to run the kernel in Triton's interpreter.
 DEVICE_TYPE = "cuda"
 
-# It comes with torch 2.10. Older ones cannot compile the kernel's tuples and recursion.
+# This version comes with torch 2.10. Older ones cannot compile the kernel's tuples and recursion.
 OLDEST_TRITON = "3.6"
 
-# The shapes of x and y, the mode, the copies and the leading axes of the result. Between them are
-# whole and ragged rows, broadcasts, the extended form, and short and long sums.
-_TRIALS = (
+# Each case has the shapes of x and y, the mode, the number of copies and the leading axes of the
+# result. Together they cover rows that end in a smaller block, broadcasting, several copies, and
+# both short and long sums.
+_SELF_TEST_CASES = (
     ((5, 272), (5, 272), BIND, 1, (5,)),
     ((3, 1, 12), (2, 12), UNBIND_A, 1, (3, 2)),
     ((40, 32), (40, 96), UNBIND_B, 3, (1,)),
 )
 
-_verdicts: dict[tuple[torch.device, torch.dtype], KernelInfo] = {}
+_tested_kernels: dict[tuple[torch.device, torch.dtype], KernelInfo] = {}
 
 
 def covers(x: Tensor, y: Tensor) -> bool:
-    """Whether to hand these operands to ``product``."""
+    """Whether `product` handles these operands, which must be on one GPU and of one dtype."""
     alike = x.device == y.device and x.dtype == y.dtype and x.dtype in _compiled.DTYPES
     return x.device.type == DEVICE_TYPE and alike and _compiled.chosen != "portable"
 
@@ -38,25 +43,25 @@ def covers(x: Tensor, y: Tensor) -> bool:
 def product(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]) -> Tensor:
     if 0 in (*x.shape, *y.shape, *lead):
         return x.new_zeros(*lead, blocks.width(mode, x.shape[-1], y.shape[-1]))
-    if verdict(x.device, x.dtype).compiled:
+    if kernel_for(x.device, x.dtype).compiled:
         plan = _plan(x, y, mode, blocks, lead)
         try:
             return _launch(x, y, plan)
         except torch.OutOfMemoryError:
             raise
-        except Exception as error:  # Each new layout is compiled, and so can fail, by itself.
-            _give_up(x.device, x.dtype, error)
+        except Exception as error:  # A new layout triggers a new compilation, which can fail.
+            _fall_back(x.device, x.dtype, error)
     return _portable.product(x, y, mode, blocks, lead, _portable.multiply_in_place).contiguous()
 
 
-def verdict(device: torch.device, dtype: torch.dtype) -> KernelInfo:
-    """What multiplies on this device. The first call runs the trials."""
-    if (device, dtype) not in _verdicts:
+def kernel_for(device: torch.device, dtype: torch.dtype) -> KernelInfo:
+    """The kernel in use for this device and dtype. The first call runs the self-test."""
+    if (device, dtype) not in _tested_kernels:
         if _is_capturing(device):
-            # The trials wait for the device, and would become part of the graph.
-            return KernelInfo(False, "portable", "Triton is not tried out during graph capture")
-        _verdicts[device, dtype] = _try_out(device, dtype)
-    return _verdicts[device, dtype]
+            # The self-test synchronises with the device, and would be recorded in the graph.
+            return KernelInfo(False, "portable", "Triton cannot be tested during graph capture")
+        _tested_kernels[device, dtype] = _choose_kernel(device, dtype)
+    return _tested_kernels[device, dtype]
 
 
 def _is_capturing(device: torch.device) -> bool:
@@ -65,19 +70,19 @@ def _is_capturing(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
-def _try_out(device: torch.device, dtype: torch.dtype) -> KernelInfo:
+def _choose_kernel(device: torch.device, dtype: torch.dtype) -> KernelInfo:
     try:
-        if obstacle := _what_triton_lacks():
-            return KernelInfo(False, "portable", obstacle)
-        _run_trials(device, dtype)
+        if reason := _why_triton_is_unusable():
+            return KernelInfo(False, "portable", reason)
+        _run_self_test(device, dtype)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        return _give_up(device, dtype, error)
+        return _fall_back(device, dtype, error)
     return KernelInfo(True, "triton", f"it agreed with the portable path on {device} in {dtype}")
 
 
-def _what_triton_lacks() -> str:
+def _why_triton_is_unusable() -> str:
     try:
         import triton
     except ModuleNotFoundError:
@@ -87,9 +92,9 @@ def _what_triton_lacks() -> str:
     return ""
 
 
-def _run_trials(device: torch.device, dtype: torch.dtype) -> None:
+def _run_self_test(device: torch.device, dtype: torch.dtype) -> None:
     generator = torch.Generator("cpu").manual_seed(0)
-    for x_shape, y_shape, mode, copies, lead in _TRIALS:
+    for x_shape, y_shape, mode, copies, lead in _SELF_TEST_CASES:
         x, y = (
             torch.randn(shape, generator=generator, device="cpu", dtype=dtype)
             for shape in (x_shape, y_shape)
@@ -104,35 +109,36 @@ def _run_trials(device: torch.device, dtype: torch.dtype) -> None:
             raise ArithmeticError(f"its result differs from the portable path's by {error:.1e}")
 
 
-def _give_up(device: torch.device, dtype: torch.dtype, error: Exception) -> KernelInfo:
+def _fall_back(device: torch.device, dtype: torch.dtype, error: Exception) -> KernelInfo:
     reason = f"the Triton kernel failed on {device} in {dtype} ({type(error).__name__}: {error})"
-    # Recorded first, so that it holds even where warnings are raised as errors.
-    _verdicts[device, dtype] = KernelInfo(False, "portable", reason)
+    # Record the failure before warning, because the warning may be raised as an error.
+    _tested_kernels[device, dtype] = KernelInfo(False, "portable", reason)
     warnings.warn(
         f"torch_vsa uses its slower portable path, because {reason}. "
         "Set TORCH_VSA_KERNEL=portable to skip the attempt.",
         RuntimeWarning,
         stacklevel=2,
     )
-    return _verdicts[device, dtype]
+    return _tested_kernels[device, dtype]
 
 
-def _plan(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]) -> _launches.Plan:
+def _plan(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]) -> LaunchPlan:
     return _launches.plan(x.shape, x.stride(), y.shape, y.stride(), mode, blocks, tuple(lead))
 
 
-def _new_output(x: Tensor, plan: _launches.Plan) -> Tensor:
-    if plan.shares == 1:
+def _new_output(x: Tensor, plan: LaunchPlan) -> Tensor:
+    if plan.splits == 1:
         return x.new_empty(plan.shape)
-    return x.new_empty(plan.shares, *plan.shape, dtype=torch.promote_types(x.dtype, torch.float32))
+    return x.new_empty(plan.splits, *plan.shape, dtype=torch.promote_types(x.dtype, torch.float32))
 
 
-def _launch(x: Tensor, y: Tensor, plan: _launches.Plan) -> Tensor:
+def _launch(x: Tensor, y: Tensor, plan: LaunchPlan) -> Tensor:
     from ._triton import kernel
 
     out = _new_output(x, plan)
     with torch.cuda.device(x.get_device()):  # Triton launches on the current device.
         for grid, arguments in plan.launches:
-            # Float32 shares of 16-bit operands go in under that type, so that one kernel does both.
+            # Partial sums of 16-bit operands are float32, but are passed as the 16-bit type. The
+            # kernel casts the pointer back, so one compiled kernel serves both cases.
             kernel[grid](out.view(x.dtype), x, y, **arguments)
-    return out if plan.shares == 1 else out.sum(0).to(x.dtype)
+    return out if plan.splits == 1 else out.sum(0).to(x.dtype)

@@ -1,4 +1,4 @@
-"""Keys that unbind exactly, made block by block."""
+"""Rescales keys block by block, so that unbinding is exact. ``unitary`` and ``dual`` use this."""
 
 from collections.abc import Callable
 
@@ -12,24 +12,24 @@ from ._tables import OCTONION, Blocks, runs
 
 def unit_blocks(key: Tensor, blocks: Blocks) -> Tensor:
     """Scales each block so that binding with it keeps lengths."""
-    if _suits_the_kernel(key, blocks):
+    if _kernel_can_rescale(key, blocks):
         return _compiled.rescale(key, blocks.size, _gains(blocks), inverse=False, noise=0.0)
     return _by_block(key, blocks, lambda x, gain: unit_length(x) / gain)
 
 
 def inverse_blocks(key: Tensor, blocks: Blocks, noise: float) -> Tensor:
     """Scales each block so that unbinding with it undoes binding with ``key``."""
-    if _suits_the_kernel(key, blocks):
+    if _kernel_can_rescale(key, blocks):
         return _compiled.rescale(key, blocks.size, _gains(blocks), inverse=True, noise=noise)
     return _by_block(key, blocks, lambda x, gain: inverse_length(x, gain, noise))
 
 
-def _suits_the_kernel(key: Tensor, blocks: Blocks) -> bool:
+def _kernel_can_rescale(key: Tensor, blocks: Blocks) -> bool:
     return blocks.size <= OCTONION and runs_directly(key) and key.dtype.itemsize >= 4
 
 
 def _gains(blocks: Blocks) -> list[float]:
-    """How much binding with a block of length 1 stretches a value, for blocks of 1, 2, 4..."""
+    """The factor by which binding with a unit-length block scales a value, for each block size."""
     return [scale * blocks.copies**0.5 for scale in blocks.scales]
 
 
@@ -42,8 +42,8 @@ def _by_block(key: Tensor, blocks: Blocks, scale: Callable[[Tensor, float], Tens
 
 
 def unit_length(x: Tensor) -> Tensor:
-    """Normalises the last axis. Zero becomes (1, 0, 0, ...), with a finite gradient."""
-    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
+    """Normalises the last axis. A zero vector becomes (1, 0, 0, ...), with a finite gradient."""
+    # Dividing by the largest entry first keeps the squares from overflowing or underflowing.
     peak = x.detach().abs().amax(-1, keepdim=True)
     is_zero = peak < torch.finfo(x.dtype).tiny
     first = (torch.arange(int(x.shape[-1]), device=x.device) == 0).to(x.dtype)

@@ -1,4 +1,4 @@
-"""The block product in plain PyTorch, for every device and for every tracer."""
+"""The portable path: the block product in plain PyTorch, for every device and every tracer."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,7 +13,10 @@ Multiply = Callable[[Tensor, Tensor, int, float], Tensor]
 
 
 def multiply_in_place(x: Tensor, y: Tensor, mode: int, scale: float) -> Tensor:
-    """The fastest eager form: one row per component, and one batched update per row of ``x``."""
+    """The fastest form in eager mode, which updates its sums in place.
+
+    It moves the components to the first axis. Each component of ``x`` then takes one batched call.
+    """
     size = x.shape[-1]
     left, right = torch.stack(x.unbind(-1)), torch.stack(y.unbind(-1))
     shape = torch.broadcast_tensors(left[0], right[0])[0].shape
@@ -27,7 +30,7 @@ def multiply_in_place(x: Tensor, y: Tensor, mode: int, scale: float) -> Tensor:
 
 
 def multiply_traceably(x: Tensor, y: Tensor, mode: int, scale: float) -> Tensor:
-    """Element-wise operations only, which autograd, vmap, compilers and exporters all know."""
+    """A form without in-place updates, which autograd, vmap, compilers and exporters support."""
     size = int(x.shape[-1])
     if size > OCTONION:
         return _multiply_by_halves(x, y, mode, scale)
@@ -70,11 +73,11 @@ def product(
 def traceable_product(
     x: Tensor, y: Tensor, mode: int, blocks: Blocks, summed: Sequence[int]
 ) -> Tensor:
-    """The same with the axes ``summed`` reduced to length 1, for tracers.
+    """Like `product`, but for tracers. The axes in ``summed`` are reduced to length 1.
 
-    ``jit.trace`` counts the axis of ``x.shape[-1]`` or ``x[..., :n]`` from the front, which is
-    wrong for an input with more axes. So here and in the layers, sizes go through ``int``, and
-    slices through ``split`` or ``narrow``.
+    ``jit.trace`` records the axis in ``x.shape[-1]`` or ``x[..., :n]`` by its position from the
+    front, which is wrong for a later input with more axes. So this file and the layers convert
+    sizes with ``int``, and slice with ``split`` or ``narrow``.
     """
     out = _unsummed(x, y, mode, blocks, multiply_traceably)
     return (out.sum(list(summed), keepdim=True) if summed else out).to(x.dtype)
@@ -98,7 +101,7 @@ def _unsummed(x: Tensor, y: Tensor, mode: int, blocks: Blocks, multiply: Multipl
 
 
 def _extended(x: Tensor, y: Tensor, mode: int, blocks: Blocks, multiply: Multiply) -> Tensor:
-    """Copy m pairs block r of b and c with block r - m of a."""
+    """The product with several copies. Copy m pairs block r of b and c with block r - m of a."""
     size, copies = blocks.size, blocks.copies
     count = min(int(x.shape[-1]), int(y.shape[-1])) // size
     block = torch.arange(count, device=x.device)
@@ -107,7 +110,7 @@ def _extended(x: Tensor, y: Tensor, mode: int, blocks: Blocks, multiply: Multipl
         x = x.unflatten(-1, (copies, count, size))
     else:
         index = (block + count - copy) % count
-        if _tracing.may_drop_repeats():  # Each copy then picks from blocks of its own.
+        if _tracing.may_drop_repeats():  # Duplicate x, so that no index occurs twice.
             x, index = torch.cat([x] * copies, -1), copy * count + index
         x = _pick_blocks(x, index, size)
     out = multiply(x, y.unflatten(-1, (-1, count, size)), mode, blocks.scale(size))

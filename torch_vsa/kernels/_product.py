@@ -18,22 +18,22 @@ def block_product(
 ) -> Tensor:
     """Multiplies block by block, broadcasting the leading axes and summing those in ``summed``.
 
-    They count from the end, and stay with length 1. No argument holds a batch's size, so that a
-    captured graph broadcasts whatever it is given.
+    The axes in ``summed`` are negative indices, and remain in the result with length 1. No argument
+    holds a batch size, so a captured graph still broadcasts inputs of other shapes.
     """
     if blocks.size <= OCTONION and runs_directly(x, y) and not _tracing.is_profiling():
-        # The dispatcher would cost more than the product of two vectors.
-        lead = () if x.ndim == y.ndim == 1 else _lead(x.shape, y.shape, summed)
+        # Skip torch's dispatcher, which takes longer than the product of two vectors.
+        lead = () if x.ndim == y.ndim == 1 else _result_leading_axes(x.shape, y.shape, summed)
         return _compiled.product(x, y, mode, blocks, lead)
     if blocks.size > OCTONION or needs_plain_operations(x, y):
         return _portable.traceable_product(x, y, mode, blocks, summed)
     if _tracing.is_transformed():
 
         def rule(x: Tensor, y: Tensor, in_dims: Sequence[int | None]) -> Tensor:
-            return block_product(*_batched(x, y, in_dims), mode, blocks, summed)
+            return block_product(*_with_vmap_axis_first(x, y, in_dims), mode, blocks, summed)
 
         out = _tracing.below_vmap(rule, x, y)
-        return _Transformable.apply(x, y, mode, *blocks, summed) if out is None else out
+        return _BlockProductFunction.apply(x, y, mode, *blocks, summed) if out is None else out
     return torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
 
 
@@ -47,17 +47,19 @@ def runs_directly(x: Tensor, y: Tensor | None = None) -> bool:
 
 
 def can_skip_pairs(x: Tensor, y: Tensor, mask: Tensor, blocks: Blocks) -> bool:
+    """Whether `masked_bundle`, which runs only on the C kernel, accepts these arguments."""
     return blocks.size <= OCTONION and runs_directly(x, y) and _tracing.is_unobserved(mask, mask)
 
 
 def masked_bundle(x: Tensor, y: Tensor, mask: Tensor, blocks: Blocks) -> Tensor:
-    """Sums the products where ``mask``, ``(..., pairs)``, is true. Needs `can_skip_pairs`."""
+    """Sums the products where ``mask``, ``(..., pairs)``, is true. Ask `can_skip_pairs` first."""
     slots = _checks.leading_axes((*_checks.leading_axes(x.shape, y.shape), 1), (*mask.shape, 1))
     x, mask = x.expand(*slots, -1), mask.expand(slots).contiguous()
     return _compiled.product(x, y, BIND, blocks, (*slots[:-1], 1), mask).squeeze(-2)
 
 
 def is_compiled_for(x: Tensor, y: Tensor) -> bool:
+    """Whether the C kernel is enabled, and supports the device and dtype of these tensors."""
     dtype = x.dtype
     return (
         _compiled.enabled
@@ -69,7 +71,7 @@ def is_compiled_for(x: Tensor, y: Tensor) -> bool:
 
 
 def needs_plain_operations(x: Tensor, y: Tensor) -> bool:
-    """Whether a transform, an exporter or a tensor subclass would not know our operator."""
+    """Whether a transform, an exporter or a tensor subclass cannot handle our custom operator."""
     if _tracing.in_forward_mode():
         return True
     if _tracing.is_compiling():
@@ -79,8 +81,9 @@ def needs_plain_operations(x: Tensor, y: Tensor) -> bool:
     return not (_tracing.is_plain(x) and _tracing.is_plain(y)) or _tracing.is_jit_tracing()
 
 
-def _lead(x: Sequence[int], y: Sequence[int], summed: Sequence[int]) -> Sequence[int]:
-    """The leading axes of the result."""
+def _result_leading_axes(
+    x: Sequence[int], y: Sequence[int], summed: Sequence[int]
+) -> Sequence[int]:
     lead = _checks.leading_axes(x, y)
     if not summed:
         return lead
@@ -90,7 +93,8 @@ def _lead(x: Sequence[int], y: Sequence[int], summed: Sequence[int]) -> Sequence
 def _run(
     x: Tensor, y: Tensor, mode: int, size: int, copies: int, scales: list[float], summed: list[int]
 ) -> Tensor:
-    blocks, lead = Blocks(size, copies, tuple(scales)), _lead(x.shape, y.shape, summed)
+    blocks = Blocks(size, copies, tuple(scales))
+    lead = _result_leading_axes(x.shape, y.shape, summed)
     if is_compiled_for(x, y):
         return _compiled.product(x, y, mode, blocks, lead)
     if _gpu.covers(x, y):
@@ -102,10 +106,10 @@ def _fake(
     x: Tensor, y: Tensor, mode: int, size: int, copies: int, scales: list[float], summed: list[int]
 ) -> Tensor:
     width = Blocks(size, copies, tuple(scales)).width(mode, x.shape[-1], y.shape[-1])
-    return x.new_empty(*_lead(x.shape, y.shape, summed), width)
+    return x.new_empty(*_result_leading_axes(x.shape, y.shape, summed), width)
 
 
-def _batched(x: Tensor, y: Tensor, in_dims: Sequence[Any]) -> tuple[Tensor, Tensor]:
+def _with_vmap_axis_first(x: Tensor, y: Tensor, in_dims: Sequence[Any]) -> tuple[Tensor, Tensor]:
     """Makes the axis of ``vmap`` one more leading axis, in front of all others."""
     rank = max(x.ndim - (in_dims[0] is not None), y.ndim - (in_dims[1] is not None))
 
@@ -119,10 +123,11 @@ def _batched(x: Tensor, y: Tensor, in_dims: Sequence[Any]) -> tuple[Tensor, Tens
 
 
 def _vmap(info: Any, in_dims: Any, x: Tensor, y: Tensor, *options: Any) -> tuple[Tensor, int]:
-    return torch.ops.torch_vsa.block_product.default(*_batched(x, y, in_dims), *options), 0
+    x, y = _with_vmap_axis_first(x, y, in_dims)
+    return torch.ops.torch_vsa.block_product.default(x, y, *options), 0
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     x, y, ctx.mode, size, copies, scales, _ = inputs
     ctx.blocks = Blocks(size, copies, tuple(scales))
     ctx.shapes = x.shape, y.shape
@@ -131,7 +136,11 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    """The three modes are the gradients of ``<a b, c>``, so each one's gradients are the others."""
+    """Computes both gradients as block products.
+
+    The three modes are the three partial derivatives of ``<a b, c>``, so the gradients of each mode
+    are the other two modes.
+    """
     x, y = ctx.saved_tensors
     calls = {
         BIND: ((grad, y, UNBIND_A), (x, grad, UNBIND_B)),
@@ -151,27 +160,29 @@ def _gradient(x: Tensor, y: Tensor, mode: int, blocks: Blocks, shape: Sequence[i
     summed = [-back for back in range(2, rank + 1) if back > len(shape) or shape[-back] == 1]
     if _tracing.is_transformed_or_forward_mode():
         out = block_product(x, y, mode, blocks, summed)
-    else:  # Also for the subclasses with which torch.compile traces a backward pass.
+    else:  # The operator also accepts the tensor subclasses that torch.compile traces with.
         out = torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
     if rank > len(shape):
         out = out.flatten(0, rank - len(shape))
     return out if out.shape == shape else out.expand(shape)
 
 
-class _Transformable(torch.autograd.Function):
-    """The operator for ``torch.func``, which cannot use a gradient that is registered with it.
+class _BlockProductFunction(torch.autograd.Function):
+    """Wraps the operator for ``torch.func``, which cannot use an operator's registered gradient.
 
-    There is no rule for forward mode, since torch would not differentiate such a rule again.
+    There is no ``jvp`` rule, because torch would not differentiate such a rule a second time.
+    Forward mode uses the portable path instead.
     """
 
     forward = staticmethod(lambda *inputs: torch.ops.torch_vsa.block_product.default(*inputs))
-    setup_context = staticmethod(_remember)
+    setup_context = staticmethod(_setup_context)
     backward = staticmethod(_backward)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, x: Tensor, y: Tensor, *options: Any) -> tuple[Tensor, int]:
         mode, *blocks, summed = options
-        return block_product(*_batched(x, y, in_dims), mode, Blocks(*blocks), summed), 0
+        x, y = _with_vmap_axis_first(x, y, in_dims)
+        return block_product(x, y, mode, Blocks(*blocks), summed), 0
 
 
 torch.library.define(
@@ -181,5 +192,5 @@ torch.library.define(
 )
 torch.library.impl(_NAME, "default", _run)
 torch.library.register_fake(_NAME, _fake)
-torch.library.register_autograd(_NAME, _backward, setup_context=_remember)
+torch.library.register_autograd(_NAME, _backward, setup_context=_setup_context)
 torch.library.register_vmap(_NAME, _vmap)

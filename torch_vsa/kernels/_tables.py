@@ -1,16 +1,23 @@
-"""What every implementation of the block product agrees on: modes, signs and the block layout."""
+"""The modes, sign tables and block layout that all implementations of the block product share."""
 
 from typing import NamedTuple
 
-# The three products of one binding, each named by its result. The operands are (a, b), (c, b) and
-# (a, c): ``c = a b``, ``a_hat = c conj(b)`` and ``b_hat = conj(a) c``.
+# The three modes of the product, with the order of their operands:
+#   BIND      (a, b) -> c = a b
+#   UNBIND_A  (c, b) -> a_hat = c conj(b)
+#   UNBIND_B  (a, c) -> b_hat = conj(a) c
 BIND, UNBIND_A, UNBIND_B = 0, 1, 2
 
-OCTONION = 8
+OCTONION = 8  # The size of an octonion, which is the largest block that the kernels multiply.
 
 
 class Blocks(NamedTuple):
-    """A block binding. A block of size ``2**n`` is multiplied by ``scales[n]``."""
+    """The layout of a block-wise binding.
+
+    Vectors are cut into blocks of ``size`` numbers, followed by smaller blocks for any remainder.
+    The product of two blocks of size ``2**n`` is multiplied by ``scales[n]``. The bound vector is
+    ``copies`` times as long as its operands, and each copy pairs their blocks at another offset.
+    """
 
     size: int
     copies: int
@@ -20,7 +27,7 @@ class Blocks(NamedTuple):
         return self.scales[size.bit_length() - 1]
 
     def width(self, mode: int, x_width: int, y_width: int) -> int:
-        """The last axis of the result."""
+        """The length of the result's last axis."""
         if mode == BIND:
             return x_width * self.copies
         return y_width if mode == UNBIND_A else x_width
@@ -29,7 +36,7 @@ class Blocks(NamedTuple):
 def sign(i: int, j: int, mode: int = BIND) -> int:
     """The sign in ``e_i e_j = sign * e_(i xor j)``, with the conjugation that ``mode`` asks for.
 
-    It follows from the rule ``(p, q)(r, s) = (p r - conj(s) q, s p + q conj(r))``.
+    It follows from the Cayley-Dickson rule ``(p, q)(r, s) = (p r - conj(s) q, s p + q conj(r))``.
     """
     if (mode == UNBIND_A and j) or (mode == UNBIND_B and i):
         return -sign(i, j)
@@ -43,7 +50,7 @@ def sign(i: int, j: int, mode: int = BIND) -> int:
     return -sign(j - half, i - half, UNBIND_B)
 
 
-# Indexed [mode][i][j]. Each smaller algebra is a corner of the octonions' table.
+# Indexed as [mode][i][j]. The table of each smaller algebra is the top left corner of this one.
 SIGNS = tuple(
     tuple(tuple(sign(i, j, mode) for j in range(OCTONION)) for i in range(OCTONION))
     for mode in (BIND, UNBIND_A, UNBIND_B)
@@ -51,7 +58,9 @@ SIGNS = tuple(
 
 
 def runs(dim: int, block: int) -> list[tuple[int, int, int]]:
-    """``(start, stop, size)`` of each run of equal blocks: full ones, then ever smaller ones.
+    """Cuts ``dim`` numbers into runs of equal blocks, and returns each ``(start, stop, size)``.
+
+    Full blocks come first. The remainder is covered by successively smaller powers of two.
 
     >>> runs(300, 8)
     [(0, 296, 8), (296, 300, 4)]

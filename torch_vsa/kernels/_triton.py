@@ -1,10 +1,10 @@
-"""The block product in Triton. Importing this file imports Triton; _gpu.py decides whether to.
+"""The block product in Triton. Only _gpu.py imports this file, and only if Triton is usable.
 
-Each thread owns a lane: WIDTH neighbouring numbers of the result, which are one or more whole
-blocks. It keeps every component in a register of its own, so the product is plain multiply-adds.
+Each thread computes one lane, which is WIDTH consecutive numbers of the result and consists of one
+or more whole blocks. Every component has its own register, so the product is plain multiply-adds.
 """
 
-# Triton has no lists, so tuples grow here.
+# Triton has no lists, so this file appends to tuples, which mypy reports as a change of type.
 # mypy: disable-error-code="assignment"
 
 import triton
@@ -19,8 +19,8 @@ BIND, UNBIND_A = tl.constexpr(_tables.BIND), tl.constexpr(_tables.UNBIND_A)
 def _load(
     at: tl.tensor, step: tl.tensor, mask: tl.tensor, WIDTH: tl.constexpr, REAL: tl.constexpr
 ) -> tl.tuple:
-    """The components of the lanes that begin ``at``."""
-    # A thread reads at most 128 bits at once. A wider load would be dealt out to several threads.
+    """Loads the lanes that begin at the addresses ``at``, as one tensor for each component."""
+    # A thread loads at most 128 bits at once. Triton would spread a wider load over threads.
     PIECE: tl.constexpr = min(WIDTH, 128 // at.dtype.element_ty.primitive_bitwidth)
     components = ()
     for start in tl.static_range(0, WIDTH, PIECE):
@@ -64,24 +64,27 @@ def _store(at: tl.tensor, components: tl.tuple, scale: tl.tensor, mask: tl.tenso
 
 
 @triton.jit
-def _revealed(number: tl.tensor) -> tl.tensor:
-    """Undoes ``_launches._disguised``."""
+def _decoded(number: tl.tensor) -> tl.tensor:
+    """Undoes ``_launches._encoded``."""
     return (number - 3) >> 1
 
 
 @triton.jit
 def _locate(index: tl.tensor, axes: tl.tuple) -> tl.tuple:
-    """Both operands' offsets at a flat index. Axes are (size, x stride, y stride), inner first."""
+    """The offsets into x and y for a flat index.
+
+    Each axis is an encoded (size, x stride, y stride), and the innermost comes first.
+    """
     x_offset = tl.cast(index, tl.int64) * 0
     y_offset = x_offset
     for n in tl.static_range(len(axes)):
         position = index
         if n + 1 < len(axes):
-            size = _revealed(axes[n][0])
+            size = _decoded(axes[n][0])
             position = index % size
             index = index // size
-        x_offset += tl.cast(position, tl.int64) * _revealed(axes[n][1])
-        y_offset += tl.cast(position, tl.int64) * _revealed(axes[n][2])
+        x_offset += tl.cast(position, tl.int64) * _decoded(axes[n][1])
+        y_offset += tl.cast(position, tl.int64) * _decoded(axes[n][2])
     return x_offset, y_offset
 
 
@@ -89,7 +92,10 @@ def _locate(index: tl.tensor, axes: tl.tuple) -> tl.tuple:
 def _multiply_add(
     sums: tl.tuple, left: tl.tuple, right: tl.tuple, SIZE: tl.constexpr, NEGATIVE: tl.constexpr
 ) -> tl.tuple:
-    """Adds the product of each block. NEGATIVE has bit ``8 i + j`` set where ``e_i e_j`` is."""
+    """Adds the product of each block to ``sums``.
+
+    Bit ``8 i + j`` of NEGATIVE is set where the product ``e_i e_j`` has a negative sign.
+    """
     results = ()
     for k in tl.static_range(len(sums)):
         total = sums[k]
@@ -103,9 +109,9 @@ def _multiply_add(
     return results
 
 
-# The sizes of a batch must not choose the kernel, since each one takes seconds to compile.
+# Do not specialise on the batch's sizes, because each new kernel takes seconds to compile.
 @triton.jit(
-    do_not_specialize=["lanes", "lanes_per_row", "terms", "out_stride", "share_stride"],
+    do_not_specialize=["lanes", "lanes_per_row", "terms", "out_stride", "split_stride"],
     do_not_specialize_on_alignment=["x_step", "y_step"],
 )
 def kernel(
@@ -123,7 +129,7 @@ def kernel(
     x_step: tl.tensor,
     y_step: tl.tensor,
     out_stride: tl.tensor,
-    share_stride: tl.tensor,
+    split_stride: tl.tensor,
     MODE: tl.constexpr,
     NEGATIVE: tl.constexpr,
     SIZE: tl.constexpr,
@@ -131,7 +137,7 @@ def kernel(
     UNIT: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """One run of equal blocks. _launches.py explains the arguments."""
+    """Multiplies one run of equal blocks. ``_launches.plan`` computes the arguments."""
     REAL: tl.constexpr = tl.float64 if x.dtype.element_ty == tl.float64 else tl.float32
     index = tl.program_id(0).to(lanes.dtype) * LANES + tl.arange(0, LANES)
     mask = index < lanes
@@ -141,8 +147,8 @@ def kernel(
     sums = ()
     for _ in tl.static_range(WIDTH):
         sums += (tl.full((LANES,), 0, REAL),)
-    share = tl.program_id(1)
-    for term in range(share, terms, tl.num_programs(1)):
+    split_index = tl.program_id(1)
+    for term in range(split_index, terms, tl.num_programs(1)):
         x_term, y_term = _locate(term, summed)
         # Copy m pairs block r of b and c with block r - m of a.
         copy = row % copies if MODE == BIND else term % copies
@@ -157,10 +163,10 @@ def kernel(
         left, right = _load(x_at, x_step, mask, WIDTH, REAL), _load(y_at, y_step, mask, WIDTH, REAL)
         sums = _multiply_add(sums, left, right, SIZE, NEGATIVE)
 
-    out_row = share.to(tl.int64) * share_stride + row.to(tl.int64) * out_stride
+    out_row = split_index.to(tl.int64) * split_stride + row.to(tl.int64) * out_stride
     places, factor = out_row * UNIT + start + lane.to(tl.int64) * WIDTH, tl.full((), scale, REAL)
     if out.dtype.element_ty != REAL and tl.num_programs(1) > 1:
-        # Shares are not rounded to 16 bits before their sum.
+        # Partial sums stay in float32, and are rounded to 16 bits only after they are added up.
         _store(out.to(tl.pointer_type(REAL)) + places, sums, factor, mask)
     else:
         _store(out + places, sums, factor, mask)

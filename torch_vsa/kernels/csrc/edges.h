@@ -1,11 +1,11 @@
-/* Products along sorted edges. Included by variant.h.
+/* Sums of products along sorted edges. Included by variant.h.
  *
- * Edges with the same row and key are a group. The product is bilinear, so a group needs only one.
- */
+ * Edges with the same row and key form a group. The product is bilinear, so the group's items are
+ * summed first, and multiplied by the key only once. */
 
 INLINE int64_t NAME(bytes)(const Product *p) { return p->dtype == DTYPE ? sizeof(REAL) : 2; }
 
-/* Prefetches the row that a later edge names. The CPU cannot foresee where that lies. */
+/* Prefetches the row that a later edge refers to, which the hardware prefetcher cannot predict. */
 TARGET INLINE void NAME(fetch_row)(const Aggregation *g, const Edge *edge, int ahead, int field,
                                    const void *base, int64_t at, int64_t stride, int64_t count) {
     if (g->edges + g->count - edge <= ahead) return;
@@ -24,7 +24,8 @@ TARGET INLINE void NAME(add_scaled)(REAL *restrict sum, const REAL *restrict x, 
     }
 }
 
-/* Adds one copy's share of a group to `count` elements of its row. Returns 0 if all is masked. */
+/* Adds one copy of a group's product to `count` elements of its row. Returns 0 if all the group's
+ * edges are masked out. */
 TARGET INLINE int NAME(group)(const Aggregation *g, const Edge *edge, const Edge *end, REAL *out,
                               const int64_t *offsets, int64_t copy, int64_t start, int64_t count,
                               int add) {
@@ -98,6 +99,7 @@ TARGET INLINE REAL NAME(dot)(const REAL *x, const REAL *y, int64_t count) {
     return sum;
 }
 
+/* Computes the inner product of each edge of a row, for the role VECTORS. */
 TARGET static void NAME(score_row)(const Aggregation *g, int64_t batch, int64_t row) {
     const Product *p = &g->product;
     const Edge *first = g->edges + (row ? g->ends[row - 1] : 0), *last = g->edges + g->ends[row];

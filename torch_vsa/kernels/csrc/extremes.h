@@ -1,4 +1,4 @@
-/* Rescales a block that is zero, tiny, huge or not finite, step by step as _keys.py does. */
+/* Rescales a block that is zero, tiny, huge or not finite, by the same steps as _keys.py. */
 #ifndef TORCH_VSA_EXTREMES_H
 #define TORCH_VSA_EXTREMES_H
 

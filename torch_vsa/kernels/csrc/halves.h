@@ -1,4 +1,5 @@
-/* 16-bit floats to and from float32, rounding to nearest even. No branches, so loops vectorise. */
+/* Converts 16-bit floats to and from float32, rounding to nearest even. The code has no branches,
+ * so that loops over it vectorise. */
 #ifndef TORCH_VSA_HALVES_H
 #define TORCH_VSA_HALVES_H
 
@@ -39,7 +40,8 @@ INLINE float from_float16(uint16_t half) {
 INLINE uint16_t to_float16(float value) {
     uint32_t bits = to_bits(value), magnitude = bits & 0x7fffffff;
     uint32_t half = (magnitude - (112u << 23) + 0xfff + (magnitude >> 13 & 1)) >> 13;
-    /* Floats next to 0.5 are 2^-24 apart, like float16's subnormals, so the sum rounds for us. */
+    /* Floats just above 0.5 are 2^-24 apart, like float16's subnormals, so adding 0.5 rounds the
+     * value correctly. */
     uint32_t subnormal = to_bits(from_bits(magnitude) + 0.5f) - to_bits(0.5f);
     half = magnitude < 0x38800000 ? subnormal : half;
     half = magnitude >= 0x47800000 ? 0x7c00 : half;

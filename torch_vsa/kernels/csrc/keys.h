@@ -1,6 +1,7 @@
 /* Rescales the blocks of keys, as _keys.py does, in the tiles of tiles.h. Included by variant.h. */
 
-/* The plain formula, and then again with care for the few blocks that it cannot handle. */
+/* Applies the direct formula to a tile, then recomputes any blocks that are zero, tiny, huge or not
+ * finite with rescale_with_care. */
 TARGET INLINE void NAME(rescale_tile)(const Rescaling *r, REAL *restrict out, const REAL *x,
                                       const int size) {
     const double gain = r->gains[__builtin_ctz(size)];
@@ -9,7 +10,8 @@ TARGET INLINE void NAME(rescale_tile)(const Rescaling *r, REAL *restrict out, co
     UNROLL for (int k = 0; k < size; k++) energy += v[k] * v[k];
     Vector divisor = energy * (REAL)(gain * gain) + (REAL)r->noise;
     if (!r->inverse) for (int n = 0; n < LANES; n++) divisor[n] = sqrt(energy[n]);
-    /* Dividing, unlike multiplying by a reciprocal, turns a lone number into exactly 1 or -1. */
+    /* Dividing turns a block of size 1 into exactly 1 or -1. Multiplying by a reciprocal does
+     * not. */
     UNROLL for (int k = 0; k < size; k++) v[k] = v[k] / divisor * (REAL)(r->inverse ? 1 : 1 / gain);
     NAME(transpose)(v, size);
     UNROLL for (int k = 0; k < size; k++) *(Vector *)(out + NAME(place)(k, size)) = v[k];
@@ -18,7 +20,7 @@ TARGET INLINE void NAME(rescale_tile)(const Rescaling *r, REAL *restrict out, co
     int all_moderate = 1;
     for (int n = 0; n < LANES; n++) all_moderate &= moderate[n];
     if (all_moderate) return;
-    /* Transposing the verdicts back puts each at its block. */
+    /* Transpose the flags back, so that each lies at the position of its block. */
     UNROLL for (int k = 0; k < size; k++) v[k] = __builtin_convertvector(moderate, Vector);
     NAME(transpose)(v, size);
     REAL is_done[MAX_BLOCK * LANES];
@@ -32,7 +34,7 @@ TARGET INLINE void NAME(rescale_tile)(const Rescaling *r, REAL *restrict out, co
     }
 }
 
-/* `count` elements in blocks of `size`. The last, partial tile goes through padded copies. */
+/* Rescales `count` elements in blocks of `size`. A last, partial tile is copied and padded. */
 TARGET INLINE void NAME(rescale_tiles)(const Rescaling *r, REAL *out, const REAL *x, int64_t count,
                                        const int size) {
     const int64_t tile = size * LANES;
@@ -48,7 +50,8 @@ TARGET INLINE void NAME(rescale_tiles)(const Rescaling *r, REAL *out, const REAL
     memcpy(out, padded[1], count * sizeof(REAL));
 }
 
-/* Turns the size into a constant. The copy tells the compiler that no store changes the options. */
+/* Dispatches on the size, to make it a compile-time constant. The options are copied so that the
+ * compiler knows that writing the output cannot change them. */
 TARGET static void NAME(rescale)(const Rescaling *options, int64_t at, int64_t count, int size) {
     const Rescaling r = *options;
     REAL *out = (REAL *)r.out + at;

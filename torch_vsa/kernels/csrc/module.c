@@ -30,7 +30,7 @@ static int read_array(Array *array, PyObject *address, PyObject *sizes, PyObject
     if (!read_axes(sizes, array->sizes, array->axes)) return 0;
     if (strides && !read_axes(strides, array->strides, array->axes)) return 0;
     array->data = PyLong_AsVoidPtr(address);
-    if (!array->data) return refuse("a tensor has no memory");
+    if (!array->data) return refuse("a tensor has no memory allocated");
     for (Py_ssize_t n = 0; n < array->axes; n++)
         if (!array->sizes[n]) return refuse("a tensor is empty");
     return 1;
@@ -51,9 +51,9 @@ static int read_layout(Product *p, const Array *out, const Array *x, const Array
     p->dim = size_at(a, 1);
     if (size_at(b, 1) != p->dim || size_at(bound, 1) % p->dim ||
         size_at(bound, 1) / p->dim != p->copies)
-        return refuse("the last axes do not match");
+        return refuse("the lengths of the last axes do not match");
     if (p->copies > 1 && (p->dim % p->block || p->copies > p->dim / p->block))
-        return refuse("more copies than whole blocks");
+        return refuse("copies need whole blocks, and at least one block each");
     p->out = out->data, p->x = x->data, p->y = y->data;
     p->x_step = x->strides[x->axes - 1], p->y_step = y->strides[y->axes - 1];
 
@@ -64,7 +64,8 @@ static int read_layout(Product *p, const Array *out, const Array *x, const Array
         Axis axis = {Py_MAX(sizes[0], Py_MAX(sizes[1], sizes[2])), stride_at(x, back),
                      stride_at(y, back)};
         for (int n = 0; n < 3; n++)
-            if (sizes[n] != 1 && sizes[n] != axis.size) return refuse("the axes do not broadcast");
+            if (sizes[n] != 1 && sizes[n] != axis.size)
+                return refuse("the leading axes do not broadcast");
         if (sizes[0] > 1) p->kept[p->kept_count++] = axis;
         else if (axis.size > 1) p->summed[p->summed_count++] = axis;
     }
@@ -73,7 +74,7 @@ static int read_layout(Product *p, const Array *out, const Array *x, const Array
 
 static int is_block(int size) { return size >= 1 && size <= MAX_BLOCK && !(size & (size - 1)); }
 
-/* One number for each size up to `block`. */
+/* Reads one scale for each block size 1, 2, 4, ... up to `block`. */
 static int read_scales(double *values, int block, PyObject *scales) {
     for (int n = 0; 1 << n <= block; n++) {
         PyObject *scale = PySequence_GetItem(scales, n);
@@ -149,12 +150,12 @@ static PyObject *aggregate(PyObject *module, PyObject *args) {
         (unsigned)p->mode >= MODES || (unsigned)g.role >= ROLES || !is_block(p->block))
         return refuse("unsupported instruction set, dtype, mode, role or block"), NULL;
     if (p->copies > 1 && (p->dim % p->block || p->copies > p->dim / p->block))
-        return refuse("more copies than whole blocks"), NULL;
+        return refuse("copies need whole blocks, and at least one block each"), NULL;
     if (s.count > INT32_MAX || s.shares < 1 || threads < 1)
         return refuse("an option is out of range"), NULL;
     if (!p->out || !p->x || !p->y || (g.role != ABSENT && !g.z) || !g.offsets || !s.edges ||
         !s.tallies)
-        return refuse("a tensor has no memory"), NULL;
+        return refuse("a tensor has no memory allocated"), NULL;
     if (!read_scales(p->scales, p->block, scales)) return NULL;
     s.spare = s.edges + s.count;
     g.rows = s.indices[ROW].count, g.count = s.count, g.edges = s.edges;
@@ -177,7 +178,7 @@ static PyObject *rescale(PyObject *module, PyObject *args) {
     if (!instruction_set_supported(instruction_set) || !is_block(r.block) ||
         (r.dtype != FLOAT32 && r.dtype != FLOAT64))
         return refuse("unsupported instruction set, dtype or block"), NULL;
-    if (!out || !x) return refuse("a tensor has no memory"), NULL;
+    if (!out || !x) return refuse("a tensor has no memory allocated"), NULL;
     if (!read_scales(r.gains, r.block, gains)) return NULL;
     r.out = (void *)(uintptr_t)out, r.x = (void *)(uintptr_t)x, r.rows = rows, r.dim = dim;
     Py_BEGIN_ALLOW_THREADS
@@ -200,17 +201,18 @@ static PyObject *weigh(PyObject *module, PyObject *args) {
     if (!instruction_set_supported(instruction_set) || (w.dtype != FLOAT32 && w.dtype != FLOAT64))
         return refuse("unsupported instruction set or dtype"), NULL;
     if (columns <= words || columns % (2 * PANEL))
-        return refuse("the panels do not cover the words"), NULL;
+        return refuse("the packed codebook has the wrong number of columns"), NULL;
     void *data[11];
     for (int n = 0; n < 11; n++)
-        if (!(data[n] = (void *)(uintptr_t)at[n])) return refuse("a tensor has no memory"), NULL;
+        if (!(data[n] = (void *)(uintptr_t)at[n]))
+            return refuse("a tensor has no memory allocated"), NULL;
     w.slots = slots, w.words = words, w.dim = dim, w.columns = columns;
     w.scores = data[0], w.evidence = data[1], w.panels = data[2], w.table = data[3];
     w.energies = data[4], w.rows = data[5], w.variance = data[6], w.vacancy = data[7];
     w.word = data[8], w.values = data[9], w.numbers = data[10];
     for (int64_t slot = 0; slot < slots; slot++)
         if (w.rows[slot] < 0 || w.rows[slot] >= energy_rows)
-            return refuse("a row of the energies is out of range"), NULL;
+            return refuse("an index into the energies is out of range"), NULL;
     Py_BEGIN_ALLOW_THREADS
     run_weighing(&w, instruction_set, threads);
     Py_END_ALLOW_THREADS
@@ -234,7 +236,7 @@ static PyObject *adopt(PyObject *module, PyObject *args) {
 static PyMethodDef methods[] = {
     {"product", (PyCFunction)(void (*)(void))product, METH_FASTCALL,
      "product(instruction_set, threads, dtype, mode, block, copies, scales, out_address, "
-     "out_shape, x_address, x_shape, x_strides, y_address, y_shape, y_strides)"},
+     "out_shape, x_address, x_shape, x_strides, y_address, y_shape, y_strides, mask_address)"},
     {"aggregate", aggregate, METH_VARARGS,
      "aggregate(instruction_set, threads, dtype, mode, block, copies, scales, dim, role, "
      "out_address, x, y, z, offsets_address, batches, terms, rows, keys, items, edges, shares, "
@@ -255,7 +257,7 @@ static struct PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
-    /* Raise it, here and in _compiled.py, when a call or a layout changes. */
+    /* Increase this, here and in _compiled.py, when a signature or a data layout changes. */
     if (module && PyModule_AddIntConstant(module, "INTERFACE", 2)) Py_CLEAR(module);
     return module;
 }

@@ -45,10 +45,12 @@ TARGET INLINE void store_octonion(float *out, HalfProducts h, float scale, const
 
 TARGET INLINE void octonion_loop(float *out, const float *x, const float *y, int64_t count,
                                  float scale, const int add, const int mode) {
-    /* conj(y) is minus y with its real part negated, which half_products has done. */
+    /* conj(y) equals -y with its real part negated. half_products negates the real part, and the
+     * overall sign goes into the scale. */
     if (mode == UNBIND_A) scale = -scale;
     if (count >= 32) {
-        /* A block is stored two blocks after it was begun, so that the CPU never waits for it. */
+        /* Software pipelining: each block is stored two blocks after it was begun, which hides the
+         * latency of its arithmetic. */
         HalfProducts even = half_products(x, y, mode), odd = half_products(x + 8, y + 8, mode);
         for (; count >= 32; count -= 16, out += 16, x += 16, y += 16) {
             fetch_near(x), fetch_near(y), fetch_near(out);

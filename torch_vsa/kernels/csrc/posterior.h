@@ -1,17 +1,18 @@
-/* Turns a slot's scores into its posterior while they are in the cache, as _posterior.py does.
- * Included by variant.h. */
+/* Turns a slot's scores into its posterior while they are still in the cache. _posterior.py has the
+ * same computation in plain PyTorch. Included by variant.h. */
 
 typedef __typeof__((Vector){0} < (Vector){0}) NAME(Mask);
 typedef int32_t NAME(Integers) __attribute__((vector_size(LANES * 4)));
 typedef float NAME(Floats) __attribute__((vector_size(LANES * 4)));
 
-/* The second wherever one is NaN. */
+/* The lane-wise maximum. Where either input is NaN, the result is q. */
 TARGET INLINE Vector NAME(larger)(Vector p, Vector q) {
     NAME(Mask) first = p > q;
     return (Vector)((first & (NAME(Mask))p) | (~first & (NAME(Mask))q));
 }
 
-/* For powers up to 0, within 2e-7. The floor avoids slow subnormal numbers. */
+/* 2^bits for bits <= 0, with an error within 2e-7. The lower clamp avoids slow subnormal
+ * numbers. */
 TARGET INLINE Vector NAME(exp2)(Vector bits) {
     bits = NAME(larger)(bits, (Vector){0} + (REAL)LEAST_BITS);
     NAME(Integers) whole = __builtin_convertvector(bits - (REAL)0.5, NAME(Integers));
@@ -21,7 +22,7 @@ TARGET INLINE Vector NAME(exp2)(Vector bits) {
     return (series * x + 1) * scale;
 }
 
-/* Takes half of each energy off its score, and returns the best. */
+/* Subtracts half of each word's energy from its score, and returns the highest score. */
 TARGET INLINE REAL NAME(best_score)(REAL *scores, const REAL *energies, int64_t words) {
     Vector lanes = (Vector){0} - (REAL)INFINITY;
     int64_t w = 0;
@@ -36,7 +37,7 @@ TARGET INLINE REAL NAME(best_score)(REAL *scores, const REAL *energies, int64_t 
     return best;
 }
 
-/* Replaces the scores by their odds against the best, and returns the sum. */
+/* Replaces each score by its likelihood relative to the best word's, and returns their sum. */
 TARGET INLINE REAL NAME(total_odds)(REAL *scores, int64_t words, REAL best, REAL variance) {
     const REAL to_bits = 1 / (variance * (REAL)LN_2);
     Vector lanes = {0}, rest = {0};
@@ -51,7 +52,8 @@ TARGET INLINE REAL NAME(total_odds)(REAL *scores, int64_t words, REAL best, REAL
     return total;
 }
 
-/* A bit for each of up to 64 odds that pass the floor. Branching on each would be mispredicted. */
+/* Returns a bit mask of which of the next 64 odds, or fewer, exceed the floor. A branch for each
+ * word would often be mispredicted. */
 TARGET INLINE uint64_t NAME(above)(const REAL *odds, int64_t count, REAL floor) {
     uint64_t found = 0;
     if (count < 64) {

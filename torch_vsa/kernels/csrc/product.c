@@ -1,4 +1,4 @@
-/* Cuts a product into pieces, picks the variant for this CPU, and shares the pieces out. */
+/* Selects the variant for this CPU, cuts the output into pieces, and divides them among threads. */
 #include "product.h"
 
 #include <math.h>
@@ -8,24 +8,27 @@
 #include "halves.h"
 #include "threads.h"
 
-/* A piece of the sums fits in the L1 cache. */
+/* The limits on the elements in a piece of the output. The largest piece fits in the L1 cache. */
 enum { MAX_PIECE = 2048, MIN_PIECE = 128 };
 
-/* Prefetching gains a tenth on products of many elements, and costs a little on cached ones. */
+/* Prefetching makes large products about 10% faster, but slightly slows those that fit in the
+ * cache. So it is used only for products of more than PREFETCH_FROM elements. */
 enum { CACHE_LINE = 64, PREFETCH_BYTES = 4096, PREFETCH_FROM = 1 << 20 };
 
-/* Slots whose sums fill the registers, slots that share one reading of the codebook, and the
- * components of a panel that stay in the L1 cache meanwhile. */
+/* The tiling of scores.h. The sums of TILE_SLOTS slots fill the registers. SLOTS_AT_ONCE slots
+ * share one pass over the codebook. DEPTH components of a panel stay in the L1 cache during that
+ * pass. */
 enum { TILE_SLOTS = 6, SLOTS_AT_ONCE = 96, DEPTH = 384 };
 
-/* Prefetching along edges gains a fifth, and reaching further gains no more. A thread takes so
- * many turns at the rows. */
+/* Prefetching EDGES_AHEAD edges ahead makes an aggregation about 20% faster, and looking further
+ * ahead gains nothing. Each thread takes about TURNS chunks of rows from a shared queue. */
 enum { EDGES_AHEAD = 4, TURNS = 64 };
 
-/* A million alike floats, added one at a time, come out 1% off. So a sum moves into doubles after
- * each run of this many terms. */
+/* Adding a million similar floats one at a time gives an error of 1%. So a float sum is moved into
+ * a double accumulator after each run of this many terms. */
 enum { LONGEST_RUN = 4096 };
 
+/* The posterior clamps log2 odds at LEAST_BITS, and the logit of an empty slot at +-MOST_NATS. */
 enum { LEAST_BITS = -70, MOST_NATS = 50 };
 static const double LN_2 = 0.6931471805599453;
 
@@ -35,14 +38,16 @@ typedef struct {
     int64_t x, y;
 } Offsets;
 
-/* A row of the output is one segment of dim elements per copy that it holds. */
+/* How a product is cut up. A row of the output has a segment of dim elements for each copy that it
+ * holds, and each segment is cut into pieces of `piece` elements. */
 typedef struct {
     const Product *product;
     int64_t terms, segments_per_row, pieces_per_segment, piece;
     int prefetch, shared;
 } Plan;
 
-/* The terms in the present run of a sum, and the number and the total of the runs before it. */
+/* The state of a long sum: the number of terms in the current run, the number of finished runs, and
+ * the total of those runs. */
 typedef struct {
     int64_t terms, runs;
     double *earlier;
@@ -50,7 +55,7 @@ typedef struct {
 
 static const Offsets ORIGIN = {0, 0};
 
-/* Row i has bit j set where e_i e_j is negative. Each algebra is a corner of the next. */
+/* Row i has bit j set where e_i e_j is negative. Smaller algebras use the top left corner. */
 static const uint8_t NEGATIVE[MAX_BLOCK] = {0x00, 0x6a, 0xc6, 0xac, 0x1e, 0x74, 0xd8, 0xb2};
 
 INLINE int sign(int i, int j, int mode) {
@@ -60,7 +65,7 @@ INLINE int sign(int i, int j, int mode) {
 
 INLINE int64_t smaller(int64_t p, int64_t q) { return p < q ? p : q; }
 
-/* Only a hint, so the address may lie past the array. */
+/* A prefetch is only a hint, so the address may lie past the end of the array. */
 INLINE void fetch_ahead(const void *address) {
     __builtin_prefetch((const void *)((uintptr_t)address + PREFETCH_BYTES), 0, 2);
 }
@@ -91,7 +96,8 @@ INLINE Offsets enter_copy(const Product *p, Offsets *at, int64_t copy, int64_t s
     return (Offsets){start - shift, start};
 }
 
-/* Sorting has scattered the edges' numbers, by which their weights are found. */
+/* Prefetches the weight or score of a later edge. These arrays are in the edges' original order, so
+ * after sorting they are accessed at random. */
 INLINE void fetch_number(const Aggregation *g, const Edge *edge, const void *base, int64_t at,
                          int64_t stride, int64_t bytes) {
     if (g->edges + g->count - edge <= EDGES_AHEAD) return;
@@ -196,7 +202,7 @@ int instruction_set_supported(int instruction_set) {
     return instruction_set == BASELINE;
 }
 
-/* Rows that follow each other in memory and hold only full blocks are one long row. */
+/* Merges rows into one long row if they are adjacent in memory and hold only full blocks. */
 static void join_rows(Product *p) {
     if (p->copies > 1 || p->dim % p->block || p->mask) return;
     while (p->kept_count) {
@@ -207,7 +213,8 @@ static void join_rows(Product *p) {
     }
 }
 
-/* The operand that successive pieces share, if it is read in place and nothing is summed. */
+/* Finds an operand that is the same for successive pieces, so that it can be transposed only once.
+ * This applies only if the operand is read in place and nothing is summed. */
 static int shared_operand(const Product *p, const Plan *plan) {
     if (p->block < MAX_BLOCK || p->dtype > FLOAT64 || p->x_step != 1 || p->y_step != 1 ||
         plan->terms > 1 || plan->pieces_per_segment > 1)
@@ -229,7 +236,8 @@ void run_product(Product *p, int instruction_set, int threads) {
     threads = useful_threads(threads, work);
     plan.prefetch = work > PREFETCH_FROM;
 
-    /* A long sum into few rows, such as the gradient of one key, needs smaller pieces to share. */
+    /* A long sum into few rows, such as the gradient of one key, needs smaller pieces to give every
+     * thread some work. */
     int64_t segments = rows * plan.segments_per_row;
     while (plan.piece > MIN_PIECE && segments * p->dim < threads * plan.piece) plan.piece /= 2;
     plan.pieces_per_segment = (p->dim + plan.piece - 1) / plan.piece;
@@ -244,7 +252,8 @@ typedef struct {
     int64_t *next, step;
 } RowQueue;
 
-/* Degrees are uneven, so threads take rows as they go. Each row is still summed in one order. */
+/* Nodes differ widely in degree, so threads take rows from a queue. One thread sums each row, in a
+ * fixed order, so the result does not depend on the number of threads. */
 static void take_rows(const void *task, int64_t first_thread, int64_t last_thread) {
     (void)first_thread, (void)last_thread;
     const RowQueue *queue = task;
@@ -273,7 +282,7 @@ typedef struct {
 static void rescale_rows(const void *task, int64_t first, int64_t last) {
     const KeyPlan *plan = task;
     const Rescaling *r = plan->rescaling;
-    /* Rows that hold only full blocks are one long row. */
+    /* If the rows hold only full blocks, treat them as one long row. */
     int64_t length = r->dim % r->block ? r->dim : (last - first) * r->dim;
     for (int64_t at = first * r->dim; at < last * r->dim;) {
         int64_t end = at + length;

@@ -1,5 +1,6 @@
-/* The block product, also along edges, the rescaling of keys and the weighing of words, free of
- * Python and of torch. */
+/* The kernel's interface, which depends on neither Python nor torch. It has four operations: the
+ * block product, its sum along the edges of a graph, the rescaling of keys, and the posterior over
+ * a codebook's words (called weighing here). */
 #ifndef TORCH_VSA_PRODUCT_H
 #define TORCH_VSA_PRODUCT_H
 
@@ -10,25 +11,27 @@ enum { BIND, UNBIND_A, UNBIND_B, MODES };
 enum { FLOAT32, FLOAT64, BFLOAT16, FLOAT16, DTYPES };
 enum { BASELINE, AVX2, AVX512, INSTRUCTION_SETS };
 
-/* A leading axis: its length, and how far one step along it moves each operand, in elements. */
+/* A leading axis: its length, and its strides in x and in y, in elements. */
 typedef struct {
     int64_t size, x, y;
 } Axis;
 
-/* Each row of the contiguous output sums the products along the `summed` axes. */
+/* A block product. The contiguous output has a row for each position on the `kept` axes, and each
+ * row is a sum of products over the `summed` axes. */
 typedef struct {
     int mode, dtype, block;
     int64_t dim, copies;
     double scales[BLOCK_SIZES]; /* for blocks of 1, 2, 4 and 8 */
     void *out;
     const void *x, *y;
-    const uint8_t *mask;    /* NULL, or (rows, terms): the products to sum, which alone are read */
+    const uint8_t *mask;    /* NULL, or (rows, terms). Terms marked 0 are not read or summed. */
     int64_t x_step, y_step; /* strides of the last axis */
     int kept_count, summed_count;
     Axis kept[MAX_AXES], summed[MAX_AXES];
 } Product;
 
-/* In contiguous rows, each block becomes x / |gain x|, or x / (|gain x|^2 + noise) if `inverse`. */
+/* A rescaling of contiguous rows. Each block x becomes x / |gain x|, or x / (|gain x|^2 + noise) if
+ * `inverse` is set. */
 typedef struct {
     int dtype, block, inverse;
     int64_t rows, dim;
@@ -37,30 +40,39 @@ typedef struct {
     const void *x;
 } Rescaling;
 
-/* All arrays are contiguous. A last row of the table, and column of the others, is for no word. */
+/* The arguments and results of posterior() in _posterior.py. All arrays are contiguous. The last
+ * row of the table, and the last column of the energies, stand for an empty slot.
+ *
+ * The mean leaves out words whose odds against the best word are below a floor. The floor is
+ * `crowd` times the sum of the other words' odds, clamped between `hopeless` and `most_floor`. */
 typedef struct {
     int dtype;
-    int64_t slots, words, dim, columns; /* words + 1, up to a multiple of two panels */
+    int64_t slots, words, dim, columns; /* columns is words + 1, padded to a multiple of 2 PANEL */
     double hopeless, crowd, most_floor;
     void *scores; /* (slots, columns) of scratch space */
     const void *evidence, *panels, *table, *energies, *variance, *vacancy;
-    const int64_t *rows; /* of the energies */
+    const int64_t *rows; /* for each slot, its row of the energies */
     int64_t *word;
-    void *values, *numbers; /* (slots, dim) and (slots, 3) */
+    void *values, *numbers; /* (slots, dim), and (slots, 3) for chance, emptiness and energy */
 } Weighing;
 
 enum { ROW, KEY, ITEM, FIELDS, NO_EDGE = -1 };
 
+/* An edge has three indices: the ROW of the output that it adds to, the KEY that it binds with and
+ * the ITEM that it carries. `number` is its position before sorting. */
 typedef struct {
     int32_t at[FIELDS], number;
 } Edge;
 
-/* Integers of 4 or 8 bytes, `step` apart. Each must be below `count`, which is below INT32_MAX. */
+/* An array of 4-byte or 8-byte indices with stride `step`. Each index must be below `count`, which
+ * must be below INT32_MAX. */
 typedef struct {
     const void *data;
     int64_t bytes, step, count;
 } Index;
 
+/* A counting sort of `count` edges. They are cut into `shares` partitions for the threads, and
+ * `tallies` holds a histogram for each partition. */
 typedef struct {
     Index indices[FIELDS];
     int64_t count, shares;
@@ -68,25 +80,30 @@ typedef struct {
     int32_t *tallies;    /* (shares, 1 + the larger of the counts of rows and of keys) */
 } Sorting;
 
-/* What z is. Each row of the contiguous output sums product(x[item], y[key]) over its edges,
- * times z[number] if there is one. With VECTORS, the product is UNBIND_A and the output is instead
- * (batches, count) of float32 or float64, to which <product(x[row], y[key]), z[item]> is added. */
+/* The role of the third operand z in an Aggregation.
+ *
+ * With ABSENT, WEIGHTS or MASK, each row of the contiguous output is the sum over its edges of
+ * product(x[item], y[key]), times z[number] unless z is absent.
+ *
+ * With VECTORS, the mode is UNBIND_A, and the output is (batches, count) in float32 or float64.
+ * Each edge adds the inner product <product(x[row], y[key]), z[item]> to its own entry. */
 enum { ABSENT, WEIGHTS, MASK, VECTORS, ROLES };
 
 typedef struct {
-    Product product; /* without its mask and axes */
+    Product product; /* Its mask and axes are unused. */
     int role;
     const void *z;
     int64_t x_stride, y_stride, z_stride, z_step;
-    int64_t batches, terms;      /* Each batch of the output sums so many batches of the inputs, */
-    const int64_t (*offsets)[3]; /* which begin at these elements of x, y and z. */
+    int64_t batches, terms;      /* Each batch of the output sums `terms` batches of the inputs. */
+    const int64_t (*offsets)[3]; /* For each batch and term, where x, y and z begin. */
     int64_t rows, count;
     const Edge *edges;
     const int32_t *ends;
 } Aggregation;
 
-/* Fills `edges` in order of row, key and number, and returns where each row's edges end. Those with
- * NO_EDGE in them come after all rows. Returns NULL if an index is out of range. */
+/* Sorts the edges into `edges` by row, then key, then number, and returns where each row's edges
+ * end. Edges with an index of NO_EDGE come after all rows. Returns NULL if an index is out of
+ * range. */
 const int32_t *sort_edges(const Sorting *sorting, int threads);
 
 int instruction_set_supported(int instruction_set);

@@ -1,14 +1,14 @@
-/* The product of a few slots' evidence with every word. Included by variant.h.
+/* The matrix product of a few slots' evidence with all the words. Included by variant.h.
  *
- * A BLAS rearranges the codebook on each call, which costs as much as the product when the slots
- * are few. Here it comes in panels, (columns / PANEL, dim, PANEL), made once for all rounds.
- */
+ * A BLAS library repacks the codebook on every call, which costs as much as the product itself when
+ * there are few slots. Here the codebook is packed once for all rounds, into panels of shape
+ * (columns / PANEL, dim, PANEL). */
 
 TARGET INLINE const REAL *NAME(column)(const Weighing *p, int64_t word) {
     return (const REAL *)p->panels + word / PANEL * p->dim * PANEL + word % PANEL;
 }
 
-/* The sums of `count` slots with two vectors of words stay in registers. Returns `count`. */
+/* Scores `count` slots against 2 * LANES words, with all the sums in registers. Returns `count`. */
 TARGET INLINE int NAME(score_tile)(const Weighing *p, REAL *scores, const REAL *evidence,
                                    int64_t word, int64_t start, int count) {
     const int64_t dim = p->dim, columns = p->columns, end = smaller(start + DEPTH, dim);

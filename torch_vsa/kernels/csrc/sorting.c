@@ -14,7 +14,8 @@ static int64_t index_at(const Index *index, int64_t n) {
     return ((const int64_t *)index->data)[n * index->step];
 }
 
-/* The caller's indices are read only here, so all that is used later has been checked. */
+/* Checks the indices and packs them into Edge structs. No other code reads the caller's arrays, so
+ * every index that is used later has been checked. */
 static void pack(const void *task, int64_t first, int64_t last) {
     const Packing *packing = task;
     const Sorting s = *packing->sorting;
@@ -29,13 +30,13 @@ static void pack(const void *task, int64_t first, int64_t last) {
                 if (value < NO_EDGE || value >= s.indices[field].count)
                     __atomic_store_n(packing->failed, 1, __ATOMIC_RELAXED);
             }
-            edge = (Edge){{(int32_t)s.indices[ROW].count, 0, 0}, 0}; /* After the last row. */
+            edge = (Edge){{(int32_t)s.indices[ROW].count, 0, 0}, 0}; /* Padding sorts last. */
         }
         s.edges[n] = edge;
     }
 }
 
-/* Each share of the edges has a tally of its own for every value of the field. */
+/* One pass of the counting sort. Each partition of the edges has its own histogram of the field. */
 typedef struct {
     const Sorting *sorting;
     const Edge *from;

@@ -4,11 +4,12 @@
 #include <pthread.h>
 #include <stddef.h>
 
-/* Fewer elements than this are not worth a thread. */
+/* Work on fewer elements than this runs on one thread. */
 enum { GRAIN = 32768 };
 
-/* We link no OpenMP runtime of our own: a second pool's threads would spin against torch's.
- * GNU's, LLVM's and Intel's runtimes all export these three entry points. */
+/* The extension links no OpenMP runtime, because the spinning threads of a second pool would
+ * compete with torch's. It looks up these three functions in torch's runtime instead. The GNU, LLVM
+ * and Intel runtimes all export them. */
 static void (*parallel)(void (*)(void *), void *, unsigned threads, unsigned flags);
 static int (*thread_number)(void), (*thread_count)(void);
 

@@ -1,8 +1,8 @@
-/* The arithmetic. Included once for each instruction set and precision, by variant.h.
+/* The SIMD arithmetic of the block product. variant.h includes it once for each instruction set and
+ * precision.
  *
  * A tile is LANES blocks. It is transposed so that each register holds one component of all its
- * blocks. The product is then plain multiply-adds, with the signs folded into the instructions.
- */
+ * blocks. The product is then plain multiply-adds, with the signs folded into the instructions. */
 
 typedef REAL NAME(Vector) __attribute__((vector_size(LANES * sizeof(REAL)), aligned(1), may_alias));
 #define Vector NAME(Vector)
@@ -13,7 +13,8 @@ typedef REAL NAME(Vector) __attribute__((vector_size(LANES * sizeof(REAL)), alig
 #define SHUFFLE(p, q, ...) __builtin_shuffle(p, q, (__typeof__((p) < (q))){__VA_ARGS__})
 #endif
 
-/* Mixes each two registers whose indices differ in `bit`. LOW and HIGH pick their lanes. */
+/* Shuffles each pair of registers whose indices differ in `bit`. LOW and HIGH pick the lanes of the
+ * two results. */
 #define MIX(bit, LOW, HIGH)                                                   \
     UNROLL for (int r = 0; r < size; r++) if ((bit) < size && !(r & (bit))) { \
         Vector p = v[r], q = v[r | (bit)];                                    \
@@ -21,17 +22,17 @@ typedef REAL NAME(Vector) __attribute__((vector_size(LANES * sizeof(REAL)), alig
         v[r | (bit)] = SHUFFLE(p, q, JOIN(EACH_LANE_, LANES)(HIGH, bit));     \
     }
 
-/* Trades one bit of the lane index for the same bit of the register index. */
+/* Swaps one bit of the lane index with the same bit of the register index. */
 #define LOW_LANE(lane, bit) ((lane) & (bit) ? LANES + (lane) - (bit) : (lane))
 #define HIGH_LANE(lane, bit) ((lane) & (bit) ? LANES + (lane) : (lane) + (bit))
 #define TRADE_BIT(bit) MIX(bit, LOW_LANE, HIGH_LANE)
 
-/* Within each four lanes, sorts the even ones from the odd. Doing that twice trades bits 1 and 2,
- * and for floats it is the cheapest shuffle that any of these CPUs has. */
+/* Separates the even lanes from the odd ones, within each group of four lanes. Doing that twice
+ * swaps bits 1 and 2. For floats, it is the cheapest shuffle on all the supported CPUs. */
 #define EVEN_LANE(lane, bit) (((lane) & ~3) + ((lane) & 1) * 2 + ((lane) & 2 ? LANES : 0))
 #define ODD_LANE(lane, bit) (EVEN_LANE(lane, bit) + 1)
 
-/* Its own inverse. */
+/* Transposes a tile. Transposing twice restores the original order. */
 TARGET INLINE void NAME(transpose)(Vector *v, const int size) {
 #if LANES > 2
     if (sizeof(REAL) == 4 && size >= 4) {
@@ -49,7 +50,8 @@ TARGET INLINE void NAME(transpose)(Vector *v, const int size) {
 #endif
 }
 
-/* Where register r lies in a tile. A block wider than a register is dealt out in parts. */
+/* The offset of register r in a tile. A block that is wider than a register is split over
+ * several. */
 TARGET INLINE int NAME(place)(int r, const int size) {
     return size <= LANES ? r * LANES : r % LANES * size + r / LANES * LANES;
 }
@@ -92,7 +94,7 @@ TARGET INLINE void NAME(tile)(REAL *out, const REAL *x, const REAL *y, REAL scal
     }
 }
 
-/* `count` elements in blocks of `size`. The last, partial tile goes through padded copies. */
+/* Multiplies `count` elements in blocks of `size`. A last, partial tile is copied and padded. */
 TARGET INLINE void NAME(tiles)(REAL *out, const REAL *x, const REAL *y, int64_t count, REAL scale,
                                int add, int prefetch, const int size, const int mode,
                                const int prepared) {

@@ -1,7 +1,8 @@
-/* One variant of the kernel: walks the pieces of the output and feeds them to tiles.h.
- * The including file defines VARIANT (a suffix), TARGET, REAL, DTYPE and LANES, and may
- * define OCTONIONS, a function that replaces the tiles for blocks of 8.
- */
+/* One variant of the kernel, for one instruction set and precision. It loops over the pieces of the
+ * output, and calls tiles.h for the arithmetic.
+ *
+ * The including file defines VARIANT (a suffix for names), TARGET, REAL, DTYPE and LANES. It may
+ * also define OCTONIONS, a function that replaces the tiles for blocks of 8. */
 #define NAME(name) JOIN(name##_, VARIANT)
 
 #include "tiles.h"
@@ -25,13 +26,14 @@ TARGET INLINE void NAME(widen)(REAL *restrict to, const void *base, int64_t at, 
 
 TARGET static void NAME(gather)(REAL *to, const void *base, int64_t at, int64_t step,
                                 int64_t count, int dtype) {
-    /* Constant steps let the two common cases vectorise. */
+    /* Passing the step as a constant lets the compiler vectorise the two common cases. */
     if (step == 1) NAME(widen)(to, base, at, 1, count, dtype);
     else if (step == 0) NAME(widen)(to, base, at, 0, count, dtype);
     else NAME(widen)(to, base, at, step, count, dtype);
 }
 
-/* `count` elements of a row from `start` on, wrapping at dim: in place if possible, else copied. */
+/* Returns `count` elements of a row from `start` on, wrapping around at dim. They are read in place
+ * if possible, and are otherwise converted into `buffer`. */
 TARGET INLINE const REAL *NAME(fetch)(const Product *p, REAL *buffer, const void *base,
                                       int64_t row, int64_t step, int64_t start, int64_t count) {
     if (start < 0) start += p->dim;
@@ -43,13 +45,14 @@ TARGET INLINE const REAL *NAME(fetch)(const Product *p, REAL *buffer, const void
     return buffer;
 }
 
-/* The operand that the last rows shared, prepared. `source` is where it came from. */
+/* A transposed and scaled copy of an operand that successive rows share. `source` points to the
+ * original. */
 typedef struct {
     REAL values[MAX_PIECE] ALIGNED;
     const REAL *source;
 } NAME(Shared);
 
-/* Whole blocks, and then the ever smaller ones that end a row. */
+/* Multiplies the full blocks, and then the successively smaller blocks at the end of a row. */
 TARGET INLINE void NAME(runs)(const Product *p, REAL *out, const REAL *x, const REAL *y,
                               int64_t count, int add, int prefetch) {
     for (int64_t done = 0, size = p->block; done < count; size /= 2) {
@@ -62,7 +65,7 @@ TARGET INLINE void NAME(runs)(const Product *p, REAL *out, const REAL *x, const 
     }
 }
 
-/* One copy's share of `count` output elements from `start` on. */
+/* Computes one copy's contribution to `count` output elements from `start` on. */
 TARGET INLINE void NAME(term)(const Plan *plan, NAME(Shared) *shared, REAL *out, Offsets at,
                               int64_t copy, int64_t start, int64_t count, int add) {
     const Product *p = plan->product;
@@ -71,7 +74,7 @@ TARGET INLINE void NAME(term)(const Plan *plan, NAME(Shared) *shared, REAL *out,
     const REAL *x = NAME(fetch)(p, buffers[0], p->x, at.x, p->x_step, from.x, count);
     const REAL *y = NAME(fetch)(p, buffers[1], p->y, at.y, p->y_step, from.y, count);
     int64_t done = 0;
-#ifndef OCTONIONS /* It transposes nothing, and so has nothing to prepare. */
+#ifndef OCTONIONS /* That function does not transpose, so it needs no prepared operand. */
     done = plan->shared ? count & -(int64_t)(MAX_BLOCK * LANES) : 0;
 #endif
     if (done) {
@@ -86,7 +89,7 @@ TARGET INLINE void NAME(term)(const Plan *plan, NAME(Shared) *shared, REAL *out,
     NAME(runs)(p, out + done, x + done, y + done, count - done, add, plan->prefetch);
 }
 
-/* Counts a term. If it ends a run, moves the sums into `earlier`, so that the next starts anew. */
+/* Counts a term. At the end of a run, adds the sums to `earlier`, and starts a new run. */
 TARGET INLINE void NAME(count_term)(Tally *tally, const REAL *sums, int64_t count) {
     if (++tally->terms < LONGEST_RUN || sizeof(REAL) == sizeof(double)) return;
     if (!tally->runs++) memset(tally->earlier, 0, count * sizeof(double));
@@ -94,7 +97,8 @@ TARGET INLINE void NAME(count_term)(Tally *tally, const REAL *sums, int64_t coun
     tally->terms = 0;
 }
 
-/* Completes the output from `at` on. `sums` is that output itself, unless it has 16 bits. */
+/* Adds the earlier runs to the sums, and stores them in the output from `at` on. For float32 and
+ * float64, `sums` already points into the output. */
 TARGET INLINE void NAME(finish)(const Product *p, REAL *sums, int64_t at, int64_t count,
                                 const Tally *tally) {
     if (!tally->terms)
