@@ -1,7 +1,8 @@
-"""`aggregate` beside gathering, binding and `index_add` by hand, on a knowledge graph.
+"""`aggregate` on a knowledge graph, against a baseline of gather, bind and `index_add`.
 
-Set TRIPLES to FB15k-237's train.txt, from github.com/TimDettmers/ConvE. Otherwise the graph is a
-random one of that size, in which fewer edges share a product.
+Set TRIPLES to the path of FB15k-237's train.txt, from github.com/TimDettmers/ConvE. Otherwise a
+random graph of the same size is used. Fewer of its edges share a target and a type, so `aggregate`
+has to compute more products.
 """
 
 import os
@@ -34,7 +35,8 @@ def run(bench: Bench) -> None:
     a, b = bench.randn(nodes, DIM), bench.randn(2 * relations, DIM)
     products = len((target * len(b) + kind).unique())
     print(
-        f"\n{name}, with inverses: {len(kind):,} shuffled edges, {products:,} products, dim {DIM}."
+        f"\n{name}, with inverse edges, at dim {DIM}: {len(kind):,} shuffled edges, and "
+        f"{products:,} distinct pairs of target and type."
     )
 
     ordered, order = target.sort()
@@ -43,23 +45,23 @@ def run(bench: Bench) -> None:
     octonion = partial(vsa.OctonionBind(DIM).aggregate, a, b, shuffled[:2], kind)
     limit, own = bench.race(gather, octonion, rounds=15)
     print(
-        f"`embedding_bag`, which only sums sources that are sorted already: {duration(limit)}. "
-        f"The octonion's `aggregate` takes {own / limit:.1f} times that."
+        f"`embedding_bag`, which only sums pre-sorted sources, takes {duration(limit)}. "
+        f"The octonion's `aggregate` takes {own / limit:.1f} times as long."
     )
 
-    header = ["layer", "by hand", "`aggregate`", "ratio"]
-    header += ["with backward: by hand", "`aggregate`", "ratio", "MiB by hand", "`aggregate`"]
+    header = ["layer", "forward: baseline", "`aggregate`", "speed-up"]
+    header += ["with backward: baseline", "`aggregate`", "speed-up", "MiB: baseline", "`aggregate`"]
     rows = (
         [f"`{family.__name__}`", *_compare(bench, family(DIM), a, b, shuffled, rounds=3)]
         for family in WITH_KERNEL
     )
     print_table(header, rows)
-    some = shuffled[:, target % 16 == 0]  # By hand, all would take minutes.
-    print(f"\nWithout a kernel, on the {some.shape[1]:,} edges into every 16th node, timed once.")
+    some = shuffled[:, target % 16 == 0]  # The baseline would take minutes on all the edges.
+    print(f"\nWith no kernel, timed once on the {some.shape[1]:,} edges into every 16th node.")
     rows = ([name, *_compare(bench, make(DIM), a, b, some)] for name, make in IN_CHUNKS.items())
     print_table(header, rows)
     needed = (2 * a.nbytes + b.nbytes) / 2**20
-    print(f"\nMiB is the peak with backward. The result and gradients take {needed:.0f} of it.")
+    print(f"\nMiB is the peak with backward, of which the result and gradients take {needed:.0f}.")
 
 
 def _compare(
@@ -68,26 +70,26 @@ def _compare(
     layer, (source, target, kind) = layer.to(bench.device), edges
     a, b, grad = a.detach().requires_grad_(), b.detach().requires_grad_(), torch.randn_like(a)
 
-    def by_hand() -> Tensor:
+    def baseline() -> Tensor:
         messages = layer(a.index_select(0, source), b.index_select(0, kind))
         return torch.zeros_like(a).index_add_(0, target, messages)
 
     def with_backward(forward: Callable[[], Tensor]) -> Callable[[], object]:
         return lambda: torch.autograd.grad(forward(), [a, b, *layer.parameters()], grad)
 
-    forwards = by_hand, partial(layer.aggregate, a, b, edges[:2], kind)
+    forwards = baseline, partial(layer.aggregate, a, b, edges[:2], kind)
     both = [with_backward(work) for work in forwards]
-    # First, since it also warms up what is timed once.
+    # Measure memory first, which also serves as the warm-up for the cases that are timed once.
     peaks = [f"{bench.peak_mebibytes(work):,.0f}" for work in both]
     cells = []
     for pair in [torch.no_grad()(work) for work in forwards], both:
-        hand, own = bench.race(*pair, rounds=rounds) if rounds else map(bench.seconds, pair)
-        cells += [duration(hand), duration(own), f"{hand / own:.1f}"]
+        theirs, own = bench.race(*pair, rounds=rounds) if rounds else map(bench.seconds, pair)
+        cells += [duration(theirs), duration(own), f"{theirs / own:.1f}"]
     return [*cells, *peaks]
 
 
 def _triples(quick: bool) -> tuple[str, Tensor]:
-    """A name, and the rows of heads, relations and tails."""
+    """The graph's name, and a `(3, triples)` tensor of heads, relations and tails."""
     path = os.environ.get("TRIPLES")
     if quick or not path:
         count = 500 if quick else TRIPLES

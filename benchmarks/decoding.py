@@ -1,4 +1,4 @@
-"""How many words each decoder gets wrong, and what it costs."""
+"""The word error rate and the time of each decoder."""
 
 import gc
 from collections.abc import Callable
@@ -13,6 +13,9 @@ from torch.nn import functional as F
 import torch_vsa as vsa
 
 Decoder = Callable[[vsa.Binding, Tensor, Tensor, Tensor, Tensor | None], Tensor]
+
+_CONFIDENT = 0.99
+_ACCURACY_HEADER = "`lookup`'s accuracy", f"confidence > {_CONFIDENT}", "accuracy among those"
 
 
 def _one_at_a_time(
@@ -43,13 +46,13 @@ def _trial(
     weights: Tensor | None = None,
     damage: Callable[[Tensor], Tensor] = torch.clone,
 ) -> tuple[float, float]:
-    """The share of wrong words, and seconds per bundle. All decoders see the same bundles."""
+    """The word error rate, and the seconds per bundle. All decoders get the same seed."""
     torch.manual_seed(pairs)
     bundles = 2 if bench.quick else bundles
     keys = bench.randn(bundles, pairs, layer.dim)
     truth = torch.randint(len(codebook), (bundles, pairs), device=bench.device)
     c = damage(layer.bundle(codebook[truth], keys, weights))
-    gc.disable()  # A full collection takes longer than a small trial, which is timed only once.
+    gc.disable()  # A trial is timed only once, and a garbage collection can outlast a small one.
     try:
         found, seconds = bench.timed(partial(decoder, layer, c, keys, codebook, weights))
     finally:
@@ -58,20 +61,20 @@ def _trial(
 
 
 def run(bench: Bench) -> None:
-    _loads(bench)
+    _errors_and_times(bench)
     _distortions(bench)
     _confidence(bench)
 
 
 def run_limits(bench: Bench) -> None:
-    _price_of_weights(bench)
-    _plot_load(bench)
+    _noise_tolerance(bench)
+    _plot_against_pairs(bench)
     bundles, words = (2, 500) if bench.quick else (1000, 50_000)
     large = partial(
         _trial, bench, _lookup, vsa.OctonionBind(384), bench.randn(words, 384), 20, bundles
     )
     memory = bench.peak_mebibytes(large)
-    print_table([f"MiB for {bundles:,} bundles of 20 against {words:,} words"], [[round(memory)]])
+    print_table([f"peak MiB, {bundles:,} bundles of 20 pairs, {words:,} words"], [[round(memory)]])
 
 
 def _word_pieces(bench: Bench) -> Tensor:
@@ -84,7 +87,7 @@ def _word_pieces(bench: Bench) -> Tensor:
     return weights["embeddings.word_embeddings.weight"][1996:].to(bench.device)
 
 
-def _loads(bench: Bench) -> None:
+def _errors_and_times(bench: Bench) -> None:
     decaying = vsa.decode.capacity_weights(96, 256, 256, device=bench.device)
     cases: list[tuple[str, Tensor, int, Tensor | None]] = [
         ("", bench.randn(5000, 96), 5, None),
@@ -97,7 +100,7 @@ def _loads(bench: Bench) -> None:
     if not bench.quick:
         try:
             cases.append((", all-MiniLM-L6-v2", _word_pieces(bench), 20, None))
-        except Exception as error:  # No network, or no text extra.
+        except Exception as error:  # There is no network, or the text extra is not installed.
             print(f"Leaving out all-MiniLM-L6-v2: {error}")
     rows = []
     _trial(bench, _lookup, vsa.OctonionBind(96), cases[0][1], 5, 1000)  # Warms the allocator.
@@ -105,16 +108,17 @@ def _loads(bench: Bench) -> None:
         words, dim = codebook.shape
         shape = vsa.OctonionBind(dim), codebook, pairs, 1000
         trials = [_trial(bench, _one_at_a_time, *shape) for _ in range(3)]
-        rule, rule_time = sorted(trials)[1]
+        baseline, baseline_time = sorted(trials)[1]
         wrong, seconds = _trial(bench, _lookup, *shape, weights)
-        times = duration(seconds), f"{seconds / rule_time:.1f}"
-        rows.append([f"{dim}, {words:,}, {pairs}{note}", f"{rule:.0%}", f"{wrong:.2%}", *times])
-    header = ["dim, words, pairs", "`Cleanup`", "`lookup`", "its time", "over `Cleanup`'s"]
+        times = duration(seconds), f"{seconds / baseline_time:.1f}"
+        rows.append([f"{dim}, {words:,}, {pairs}{note}", f"{baseline:.0%}", f"{wrong:.2%}", *times])
+    header = ["dim, words, pairs", "wrong words: `Cleanup`", "`lookup`"]
+    header += ["`lookup`'s time per bundle", "time, `lookup` / `Cleanup`"]
     print_table(header, rows)
 
 
 def _distortions(bench: Bench) -> None:
-    """Right words where c or the keys are not what the decoder would wish."""
+    """Accuracy when the bundle is distorted, or the keys are correlated, repeated or missing."""
     layer, codebook, pairs = vsa.OctonionBind(512), bench.randn(1000, 512), 24
     bundles = 2 if bench.quick else 100
     truth = torch.randint(1000, (bundles, pairs), device=bench.device)
@@ -123,7 +127,7 @@ def _distortions(bench: Bench) -> None:
     filled = bench.randn(bundles, pairs) > 0
     angles = torch.arange(pairs)[:, None] * 10_000 ** -torch.arange(0, 1, 1 / 256)
     waves = torch.stack([angles.sin(), angles.cos()], -1).flatten(1).to(bench.device)
-    twins = keys[:, :12].repeat(1, 2, 1)
+    repeated = keys[:, :12].repeat(1, 2, 1)
     half_full = F.normalize(layer.bundle(codebook[truth], keys, filled), dim=-1)
     cases = {
         "`F.normalize(c, dim=-1)`": (F.normalize(c, dim=-1), keys, truth),
@@ -134,28 +138,29 @@ def _distortions(bench: Bench) -> None:
         "noise as strong as `c`": (c + c.std() * torch.randn_like(c), keys, truth),
         "half the keys are not given": (c, keys[:, :12], truth[:, :12]),
         "sinusoidal position keys": (layer.bundle(codebook[truth], waves), waves, truth),
-        "each key is used twice": (layer.bundle(codebook[truth], twins), twins, truth),
+        "each key is used twice": (layer.bundle(codebook[truth], repeated), repeated, truth),
         "half empty, normalised, `absent=True`": (half_full, keys, truth.where(filled, -1)),
     }
     rows = []
     for name, (given, asked, wanted) in cases.items():
         estimates = layer.unbind_a(given.unsqueeze(-2), asked)
-        rules = (vsa.Cleanup(codebook, metric)(estimates) for metric in ("dot", "cosine"))
+        baselines = (vsa.Cleanup(codebook, metric)(estimates) for metric in ("dot", "cosine"))
         absent = bool((wanted < 0).any())
         found = vsa.decode.lookup(layer, given, asked, codebook, absent=absent, progress=False)
-        rule = max(float((indices == wanted).float().mean()) for indices in rules)
-        rows.append([name, f"{rule:.1%}", *_shares(found, wanted)])
-    print_table(["given", "`Cleanup`", "`lookup`", "sure", "right when sure"], rows)
+        baseline = max(float((indices == wanted).float().mean()) for indices in baselines)
+        rows.append([name, f"{baseline:.1%}", *_accuracies(found, wanted)])
+    print_table(["input", "`Cleanup`'s accuracy", *_ACCURACY_HEADER], rows)
 
 
-def _shares(found: vsa.decode.Lookup, truth: Tensor) -> list[str]:
-    """Of right words, of sure ones, and of right ones among those."""
-    right, sure = found.indices == truth, found.confidence > 0.99
-    return [f"{x.float().mean():.1%}" if x.numel() else "" for x in (right, sure, right[sure])]
+def _accuracies(found: vsa.decode.Lookup, truth: Tensor) -> list[str]:
+    """The accuracy, the fraction of confident answers, and the accuracy among those."""
+    right, confident = found.indices == truth, found.confidence > _CONFIDENT
+    outcomes = right, confident, right[confident]
+    return [f"{x.float().mean():.1%}" if x.numel() else "" for x in outcomes]
 
 
 def _confidence(bench: Bench) -> None:
-    """Where the noise is far from white, 97% of the sure words should still be right."""
+    """Calibration under correlated noise. At least 97% of confident answers should be correct."""
     bundles, rows = 2 if bench.quick else 200, []
 
     def read(name: str, layer: vsa.Binding, codebook: Tensor, keys: Tensor) -> None:
@@ -168,21 +173,23 @@ def _confidence(bench: Bench) -> None:
         }
         for damage, given in damaged.items():
             found = vsa.decode.lookup(layer, given, keys, codebook, progress=False)
-            rows.append([f"{name}, {damage}", *_shares(found, truth)])
+            rows.append([f"{name}, {damage}", *_accuracies(found, truth)])
 
     for decades in (1, 2, 4):
         rotation = torch.linalg.qr(bench.randn(48, 48)).Q
         mixing = torch.logspace(0, -decades, 48, device=bench.device)[:, None] * rotation
         dense = vsa.QuadraticBind(bench.randn(48, 48, 48) @ mixing)
-        name = f"dense, condition {10**decades:,}"
+        name = f"dense, condition number {10**decades:,}"
         read(name, dense, bench.randn(100, 48), bench.randn(bundles, 3, 48))
     for pairs in (3, 8):
         codebook, keys = bench.randn(100, 144).abs(), bench.randn(bundles // 2, pairs, 144).abs()
         read(f"{pairs} positive keys and words", vsa.OctonionBind(144), codebook, keys)
-    print_table(["given", "`lookup`", "sure", "right when sure"], rows)
+    print_table(["input", *_ACCURACY_HEADER], rows)
 
 
-def _price_of_weights(bench: Bench) -> None:
+def _noise_tolerance(bench: Bench) -> None:
+    """The word error rate with `capacity_weights`, whose weak pairs are sensitive to noise."""
+
     def noisy(level: float) -> Callable[[Tensor], Tensor]:
         return lambda c: c + level * c.std() * torch.randn_like(c)
 
@@ -194,17 +201,18 @@ def _price_of_weights(bench: Bench) -> None:
     }
     layer, codebook = vsa.OctonionBind(256), bench.randn(256, 256)
     rows = []
-    loads = (32,) if bench.quick else (32, 64, 96, 160, 200)
-    for pairs, weighted in ((32, False), *((pairs, True) for pairs in loads)):
+    counts = (32,) if bench.quick else (32, 64, 96, 160, 200)
+    for pairs, weighted in ((32, False), *((pairs, True) for pairs in counts)):
         weights = vsa.decode.capacity_weights(pairs, 256, 256, device=bench.device)
         weights = weights if weighted else torch.ones_like(weights)
         trial = partial(_trial, bench, _lookup, layer, codebook, pairs, 20, weights)
         cells = [f"{trial(damage)[0]:.1%}" for damage in damages.values()]
         rows.append([pairs, f"{weights[0] / weights[-1]:,.0f}", *cells])
+    print("\nWrong words after rounding the bundle or adding noise to it:")
     print_table(["pairs", "largest weight / smallest", *damages], rows)
 
 
-def _plot_load(bench: Bench) -> None:
+def _plot_against_pairs(bench: Bench) -> None:
     counts = [4, 8] if bench.quick else [4, 8, 16, 24, 32, 40, 44, 48, 56, 72, 96]
     codebook = bench.randn(256, 256)
     layers = [vsa.OctonionBind(256), vsa.HRRBind(256), vsa.VTBBind(256), vsa.HadamardBind(256)]

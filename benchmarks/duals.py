@@ -1,4 +1,7 @@
-"""How much exact unbinding with `dual` amplifies the noise on c, for Gaussian keys."""
+"""How much exact unbinding with `dual` amplifies noise on the bound vector, for Gaussian keys.
+
+The gain is the noise's power after unbinding, divided by its power before. Lower is better.
+"""
 
 import torch
 from harness import Bench, print_table
@@ -18,7 +21,7 @@ FAMILIES = [
 
 
 def run(bench: Bench) -> None:
-    # In float64, so that no key counts as zero for rounding's sake.
+    # Use float64, so that no key is treated as zero because of rounding.
     shape = 3, 20 if bench.quick else 4000, DIM
     values, keys, noise = torch.randn(shape, dtype=torch.float64, device="cpu")
     print(f"\n{len(keys):,} keys of dim {DIM}. The errors are at a noise variance of {NOISE}.")
@@ -27,7 +30,7 @@ def run(bench: Bench) -> None:
         "median gain",
         "99th percentile",
         "mean gain",
-        "error with the key",
+        "error, unbinding with the key",
         "with `dual(key, noise)`",
     ]
     print_table(header, (_row(family(DIM), values, keys, noise) for family in FAMILIES))

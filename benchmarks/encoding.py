@@ -1,4 +1,4 @@
-"""The encoders' time and memory, beside the products that they are made of."""
+"""The encoders' time and memory, against torchhd and against the bare layer calls they make."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +20,7 @@ def _dense(bench: Bench) -> None:
     torchhd = import_torchhd()
     batch, slots, dim = (4 if bench.quick else 256), 40, 1024
     layer = vsa.OctonionBind(dim).to(bench.device)
-    record, line = vsa.encode.Record(layer, slots), vsa.encode.Sequence(layer, slots)
+    record, sequence = vsa.encode.Record(layer, slots), vsa.encode.Sequence(layer, slots)
     grams = vsa.encode.NGram(layer, 3)
     x, keys, mask = (
         bench.randn(batch, slots, dim),
@@ -41,8 +41,8 @@ def _dense(bench: Bench) -> None:
     cases: list[tuple[str, Work, Work, Work]] = [
         ("`Record`", partial(record, x), one_product, table),
         ("`Record`, masked", partial(record, padded, mask), one_product, table),
-        ("`Sequence`", partial(line, x), one_product, table),
-        ("`Sequence`, masked", partial(line, padded, mask), one_product, table),
+        ("`Sequence`", partial(sequence, x), one_product, table),
+        ("`Sequence`, masked", partial(sequence, padded, mask), one_product, table),
         ("`NGram`, n = 3", partial(grams, x), two_products, ngrams),
         ("`NGram`, masked", partial(grams, padded, mask), two_products, ngrams),
     ]
@@ -51,13 +51,16 @@ def _dense(bench: Bench) -> None:
         own, products, rival = bench.race(ours, bare, theirs, rounds=21)
         memory = [f"{bench.peak_mebibytes(work):.1f}" for work in (ours, theirs)]
         rows.append([name, duration(own), f"{own / products:.2f}", f"{own / rival:.2f}", *memory])
-    print(f"\n{batch} x {slots} x {dim}, which is {x.nbytes / 2**20:.0f} MiB")
-    header = ["encoder", "time", "over its bare products", "over torchhd's MAP", "MiB", "MAP's MiB"]
+    print(f"\n{batch} x {slots} x {dim} inputs, which take {x.nbytes / 2**20:.0f} MiB")
+    header = ["encoder", "time", "time / bare layer calls", "time / torchhd MAP", "MiB", "MAP MiB"]
     print_table(header, rows)
 
 
 def _table(bench: Bench) -> None:
-    """The sizes of the example on digits. What makes a vector of each cell gets its best batch."""
+    """A table with the shape of the digits data set.
+
+    The methods that build a vector for each cell are timed at their fastest batch size.
+    """
     torchhd = import_torchhd()
     count, columns, dim = (16, 64, 256) if bench.quick else (1797, 64, 4096)
     table = torch.randint(17, (count, columns), device=bench.device).float()
@@ -84,7 +87,7 @@ def _table(bench: Bench) -> None:
         "torchhd's MAP": (rival := min(others[4:])),
     }
     print_table(
-        [f"{count:,} rows of {columns} numbers", "time", "over torchhd's MAP"],
+        [f"{count:,} rows of {columns} numbers", "time", "time / torchhd MAP"],
         [[name, duration(own), f"{own / rival:.2f}"] for name, own in times.items()],
     )
 
@@ -104,4 +107,4 @@ def _from_indices(bench: Bench) -> None:
         rows.append(
             [f"{texts:,} x {length:,}", duration(seconds), f"{memory:.0f}", f"{dense:,.0f}"]
         )
-    print_table(["`from_indices`: texts x letters", "time", "MiB", "MiB of the vectors"], rows)
+    print_table(["`from_indices`: texts x letters", "time", "MiB", "MiB of dense inputs"], rows)

@@ -1,4 +1,4 @@
-"""How many candidates `factor` can search, beside torchhd's resonator."""
+"""The accuracy and time of `factor` as the search space grows, against torchhd's resonator."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Problem:
     count: int = 1
 
     def draw(self, bench: Bench, trials: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The vectors, the codebooks and the answers. Equal problems get equal draws."""
+        """Draws the vectors to factor, the codebooks and the answers, from a fixed seed."""
         torch.manual_seed(self.words)
         codebooks = bench.randn(self.factors, self.words, self.layer.dim)
         codebooks = codebooks.sign() if self.bipolar else codebooks
@@ -41,7 +41,7 @@ class Problem:
         return ", ".join(notes + [f"{self.count} objects"] * (self.count > 1))
 
 
-Solver = Callable[[Problem, Tensor, Tensor], Tensor]  # To (vectors, count, factors)
+Solver = Callable[[Problem, Tensor, Tensor], Tensor]  # Returns indices, (vectors, count, factors).
 
 
 def _factor(problem: Problem, c: Tensor, codebooks: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def _factor(problem: Problem, c: Tensor, codebooks: Tensor) -> Tensor:
 
 
 def _resonator(problem: Problem, c: Tensor, codebooks: Tensor) -> Tensor:
-    """Starts from all words at once, and stops as soon as its best words explain ``c``."""
+    """Starts from the sum of each codebook, and stops once the best words multiply to ``c``."""
     torchhd, answers = import_torchhd(), []
     for target in c:
         estimates = codebooks.sum(1)
@@ -66,22 +66,20 @@ def _resonator(problem: Problem, c: Tensor, codebooks: Tensor) -> Tensor:
 def _trial(
     bench: Bench, solver: Solver, problem: Problem, trials: int, timed: int = 5
 ) -> tuple[float, float]:
-    """The share of right answers, and the mean seconds of the first few, each in its own call."""
+    """The accuracy, and the mean seconds for the first ``timed`` vectors, solved one at a time."""
     c, codebooks, truth = problem.draw(bench, 2 if bench.quick else trials)
     alone = c[:timed].split(1)
     solver(problem, c[:1], codebooks)  # The first call pays for imports and fresh memory.
-    found: list[Tensor] = []
-    answers = (solver(problem, row, codebooks) for row in alone)
-    seconds = bench.seconds(partial(found.extend, answers)) / len(alone)
+    found, seconds = bench.timed(lambda: [solver(problem, row, codebooks) for row in alone])
     if len(c) > timed:
         found.append(solver(problem, c[timed:], codebooks))
     pairs = zip(torch.cat(found).tolist(), truth.tolist(), strict=True)
-    return sum(sorted(x) == sorted(y) for x, y in pairs) / len(c), seconds
+    return sum(sorted(x) == sorted(y) for x, y in pairs) / len(c), seconds / len(alone)
 
 
 def run(bench: Bench) -> None:
     _large_searches(bench)
-    _beside_the_resonator(bench)
+    _compare_with_resonator(bench)
     _plot(bench)
 
 
@@ -101,10 +99,10 @@ def _large_searches(bench: Bench) -> None:
     ]
     rows = []
     for problem, trials in [(cases[0][0], 2)] if bench.quick else cases:
-        share, seconds = _trial(bench, _factor, problem, trials)
+        accuracy, seconds = _trial(bench, _factor, problem, trials)
         size = f"{problem.words:,}^{problem.factors}"
-        rows.append([problem, size, f"{share:.0%} of {trials}", duration(seconds)])
-    print_table(["problem", "candidates", "right", "time each"], rows)
+        rows.append([problem, size, f"{accuracy:.0%} of {trials}", duration(seconds)])
+    print_table(["problem", "candidates", "solved", "time per vector"], rows)
     problem = cases[0 if bench.quick else 3][0]
     memory = bench.peak_mebibytes(partial(_factor, problem, *problem.draw(bench, 1)[:2]))
     print(f"\n{problem.words:,}^{problem.factors} candidates peak at {memory:.0f} MiB of tensors.")
@@ -113,23 +111,23 @@ def _large_searches(bench: Bench) -> None:
     seconds = bench.seconds(
         lambda: vsa.decode.factor(octonion, noise, codebooks, max_seconds=budget)
     )
-    print(f"With max_seconds={budget}, it gives up on no product after {duration(seconds)}.")
+    print(f"With max_seconds={budget}, a search on pure noise stops after {duration(seconds)}.")
 
 
-def _beside_the_resonator(bench: Bench) -> None:
+def _compare_with_resonator(bench: Bench) -> None:
     rows = []
     for dim, words in [(256, 8)] if bench.quick else [(256, 8), (256, 16), (1024, 32), (4096, 64)]:
         problem = Problem(vsa.HadamardBind(dim), words, bipolar=True)
-        (their_share, theirs), (our_share, ours) = (
+        (their_accuracy, theirs), (our_accuracy, ours) = (
             _trial(bench, solver, problem, 30, timed=30) for solver in (_resonator, _factor)
         )
-        shares = f"{their_share:.0%}", f"{our_share:.0%}"
-        rows.append([dim, f"{words}^3", *shares, f"{ours / theirs:.2f}"])
+        accuracies = f"{their_accuracy:.0%}", f"{our_accuracy:.0%}"
+        rows.append([dim, f"{words}^3", *accuracies, f"{ours / theirs:.2f}"])
     header = [
         "dim",
         "candidates",
-        "resonator right",
-        "`factor` right",
+        "solved by the resonator",
+        "solved by `factor`",
         "time, `factor` / resonator",
     ]
     print_table(header, rows)
@@ -150,7 +148,9 @@ def _plot(bench: Bench) -> None:
         used = [words for words in sizes if words <= most]
         points = [_trial(bench, solver, problem(words), 20) for words in used]
         candidates, label = [words**3 for words in used], f"{name}: {problem(1)}"
-        left.semilogx(candidates, [100 * share for share, _ in points], marker=marker, label=label)
+        left.semilogx(
+            candidates, [100 * accuracy for accuracy, _ in points], marker=marker, label=label
+        )
         right.loglog(candidates, [1000 * seconds for _, seconds in points], marker=marker)
     left.set(xlabel="candidates, in three factors", ylabel="right, %")
     right.set(xlabel="candidates, in three factors", ylabel="milliseconds for one vector")

@@ -1,4 +1,4 @@
-"""Timing, memory and tables."""
+"""What all benchmarks share: timing, peak memory, and printing tables."""
 
 import ctypes
 import platform
@@ -17,15 +17,16 @@ from torch import Tensor
 Work = Callable[[], object]
 Result = TypeVar("Result")
 
-_ROUNDS, _SLOT_SECONDS = 61, 0.015
+_ROUNDS = 61
+_SAMPLE_SECONDS = 0.015  # A fast call is repeated for about this long, to give one timing.
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # From glibc's malloc.h.
 
 
 def keep_allocator_warm() -> bool:
     """Stops malloc from handing freed memory back to the system. Returns whether it could.
 
-    Otherwise each large temporary is mapped and faulted in afresh on every call, which doubles
-    the time of whatever makes many of them.
+    Otherwise every call maps each large temporary again and pays for its page faults, which
+    doubles the time of code that makes many temporaries.
     """
     if platform.libc_ver()[0] != "glibc":
         return False
@@ -43,7 +44,7 @@ class Bench:
         return torch.randn(shape, device=self.device)
 
     def timed(self, work: Callable[[], Result]) -> tuple[Result, float]:
-        """One call's result and its seconds. All benchmarks time through this."""
+        """Calls ``work`` once, and returns its result and its time in seconds."""
         self._wait()
         start = time.perf_counter()
         result = work()
@@ -57,16 +58,16 @@ class Bench:
 
         return self.timed(repeat)[1] / repeats
 
-    def race(self, *contenders: Work, rounds: int = _ROUNDS) -> list[float]:
-        """Median seconds per call. Contenders take turns, so that drift hits all alike."""
-        for work in contenders:
+    def race(self, *works: Work, rounds: int = _ROUNDS) -> list[float]:
+        """The median seconds per call. Runs are interleaved, so that drift affects all equally."""
+        for work in works:
             work()
-        slot = 0 if self.quick else _SLOT_SECONDS
-        repeats = [max(1, int(slot / self.seconds(work))) for work in contenders]
-        times: list[list[float]] = [[] for _ in contenders]
+        sample_seconds = 0 if self.quick else _SAMPLE_SECONDS
+        repeats = [max(1, int(sample_seconds / self.seconds(work))) for work in works]
+        times: list[list[float]] = [[] for _ in works]
         for _ in range(1 if self.quick else rounds):
-            for work, count, own in zip(contenders, repeats, times, strict=True):
-                work()  # Takes back the caches and the allocator's state.
+            for work, count, own in zip(works, repeats, times, strict=True):
+                work()  # Warms the caches and the allocator again after the other runs.
                 own.append(self.seconds(work, count))
         return [median(own) for own in times]
 
@@ -111,5 +112,5 @@ def import_torchhd() -> Any:
     try:
         import torchhd
     except ImportError:
-        sys.exit("The benchmarks need their extra: pip install '.[benchmarks]'")
+        sys.exit("The benchmarks need torchhd. Install it with: pip install '.[benchmarks]'")
     return torchhd

@@ -1,4 +1,4 @@
-"""Each layer's speed, as a ratio to what people use today."""
+"""The layers' time and memory, against `torch.mul`, torchhd and `nn.Bilinear`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -21,31 +21,32 @@ Product = Callable[[Tensor, Tensor], Tensor]
 class Case(NamedTuple):
     name: str
     ours: Work
-    peer_name: str
-    peer: Work
+    baseline_name: str
+    baseline: Work
 
 
 def run(bench: Bench) -> None:
-    header = ["work", "ours", "peer", "its time", "result", "our MiB", "its MiB"]
+    header = ["work", "our time", "baseline", "its time", "comparison", "our MiB", "its MiB"]
     for cases in (_products, _other_paths):
         print_table(header, (_row(bench, case) for case in cases(bench)))
     _plot_error_against_time(bench)
 
 
 def _row(bench: Bench, case: Case) -> list[str]:
-    ours, peer = bench.race(case.ours, case.peer, rounds=31)
-    result = f"{peer / ours:.1f} x faster" if ours < 0.8 * peer else f"{ours / peer:.2f} x its time"
-    memory = [f"{bench.peak_mebibytes(work):.0f}" for work in (case.ours, case.peer)]
-    return [case.name, duration(ours), case.peer_name, duration(peer), result, *memory]
+    ours, baseline = bench.race(case.ours, case.baseline, rounds=31)
+    is_faster = ours < 0.8 * baseline
+    result = f"{baseline / ours:.1f} x faster" if is_faster else f"{ours / baseline:.2f} x as long"
+    memory = [f"{bench.peak_mebibytes(work):.0f}" for work in (case.ours, case.baseline)]
+    return [case.name, duration(ours), case.baseline_name, duration(baseline), result, *memory]
 
 
 def _for_torchhd(model: str, x: Tensor) -> Tensor:
-    """FHRR gets the same numbers as the others, as half as many complex ones."""
+    """Wraps x for torchhd. For FHRR, each pair of real numbers becomes one complex number."""
     x = torch.view_as_complex(x.unflatten(-1, (-1, 2))) if model == "FHRR" else x
     return import_torchhd().ensure_vsa_tensor(x, model)
 
 
-def _peer_bind(model: str, a: Tensor, b: Tensor) -> Work:
+def _torchhd_bind(model: str, a: Tensor, b: Tensor) -> Work:
     return partial(import_torchhd().bind, _for_torchhd(model, a), _for_torchhd(model, b))
 
 
@@ -56,7 +57,7 @@ def _with_backward(function: Callable[..., Tensor], *inputs: Tensor) -> Work:
     return lambda: torch.autograd.grad(function(*leaves), leaves + weights, grad)
 
 
-def _portably(work: Work) -> Work:
+def _on_portable_path(work: Work) -> Work:
     def switched() -> None:
         before = _compiled.chosen
         _compiled.select("portable")
@@ -67,7 +68,7 @@ def _portably(work: Work) -> Work:
 
 
 def _per_sample_gradients(product: Product, a: Tensor, b: Tensor) -> Work:
-    """Each row's gradient for the key that all rows share, as in private training."""
+    """Per-sample gradients of a key that all rows share, as in differentially private training."""
 
     def loss(key: Tensor, value: Tensor) -> Tensor:
         return product(value, key).square().sum()
@@ -76,7 +77,7 @@ def _per_sample_gradients(product: Product, a: Tensor, b: Tensor) -> Work:
 
 
 def _row_counts(bench: Bench) -> tuple[int, int]:
-    """A batch that streams from memory, and one that stays in the cache."""
+    """Two batch sizes: one too large for the CPU's cache, and one that fits in it."""
     return (64, 4) if bench.quick else (4096, 256)
 
 
@@ -92,8 +93,8 @@ def _products(bench: Bench) -> Iterator[Case]:
             work = partial(methods[name], a, b)
             yield Case(f"`{name}`, {size}", work, MUL, partial(torch.mul, a, b))
         for model in ("MAP", "FHRR", "HRR") if rows != small else ():
-            peer = f"torchhd {model}", _peer_bind(model, a, b)
-            yield Case(f"`bind`, {size}", partial(layer, a, b), *peer)
+            baseline = f"torchhd {model}", _torchhd_bind(model, a, b)
+            yield Case(f"`bind`, {size}", partial(layer, a, b), *baseline)
 
     a, b = bench.randn(large, DIM), bench.randn(large, DIM)
     yield Case(
@@ -115,18 +116,18 @@ def _products(bench: Bench) -> Iterator[Case]:
 def _other_paths(bench: Bench) -> Iterator[Case]:
     large, small = _row_counts(bench)
     layer, a, b = vsa.OctonionBind(DIM), bench.randn(large, DIM), bench.randn(large, DIM)
-    mul, hrr = (MUL, partial(torch.mul, a, b)), ("torchhd HRR", _peer_bind("HRR", a, b))
+    mul, hrr = (MUL, partial(torch.mul, a, b)), ("torchhd HRR", _torchhd_bind("HRR", a, b))
     yield Case("`torch.vmap(layer)`", partial(torch.vmap(layer), a, b), *mul)
-    ours, peer = (_per_sample_gradients(product, a, b) for product in (layer, torch.mul))
-    yield Case("`vmap(grad(...))`", ours, "the same with `mul`", peer)
+    ours, baseline = (_per_sample_gradients(product, a, b) for product in (layer, torch.mul))
+    yield Case("`vmap(grad(...))`", ours, "the same with `mul`", baseline)
     yield Case("`unitary`", partial(layer.unitary, b), *mul)
     yield Case("`dual`", partial(layer.dual, b), *mul)
     one_pair = partial(vsa.decode.least_squares, layer, a, b[:, None])
     yield Case("`least_squares`, one pair", one_pair, *mul)
 
-    yield Case("portable, eager", _portably(partial(layer, a, b)), *hrr)
+    yield Case("portable, eager", _on_portable_path(partial(layer, a, b)), *hrr)
     if not bench.quick:
-        fused = _portably(partial(torch.compile(layer, fullgraph=True), a, b))
+        fused = _on_portable_path(partial(torch.compile(layer, fullgraph=True), a, b))
         yield Case("portable, `torch.compile`", fused, *mul)
     yield Case("`HRRBind`", partial(vsa.HRRBind(DIM), a, b), *hrr)
 
@@ -137,7 +138,7 @@ def _other_paths(bench: Bench) -> Iterator[Case]:
     yield Case(f"dense, {small} x 48, forward and backward", *both_ways)
 
 
-def _peer_round_trip(model: str, a: Tensor, b: Tensor) -> Tensor:
+def _torchhd_round_trip(model: str, a: Tensor, b: Tensor) -> Tensor:
     torchhd = import_torchhd()
     a, b = _for_torchhd(model, a), _for_torchhd(model, b)
     estimate = torchhd.bind(torchhd.bind(a, b), torchhd.inverse(b)).as_subclass(Tensor)
@@ -145,7 +146,7 @@ def _peer_round_trip(model: str, a: Tensor, b: Tensor) -> Tensor:
 
 
 def _error(estimate: Tensor, a: Tensor) -> float:
-    """The relative squared error after the best gain, so that no scale is at a disadvantage."""
+    """The relative squared error after optimal rescaling, so that scale conventions cancel out."""
     return max(0.0, 1 - float(torch.cosine_similarity(estimate.flatten(), a.flatten(), 0)) ** 2)
 
 
@@ -153,8 +154,9 @@ def _plot_error_against_time(bench: Bench) -> None:
     rows = _row_counts(bench)[0]
     a, b = bench.randn(rows, DIM), bench.randn(rows, DIM)
     ours = [vsa.OctonionBind(DIM), vsa.QuaternionBind(DIM), vsa.HRRBind(DIM), vsa.VTBBind(DIM)]
-    # Each of torchhd's models computes the product of one of our layers, and so has its keys.
-    peers = {
+    # Each of torchhd's models computes the same product as one of our layers, so that layer can
+    # make its unitary keys.
+    equivalents = {
         "MAP": vsa.HadamardBind(DIM),
         "FHRR": vsa.ComplexBind(DIM),
         "HRR": vsa.HRRBind(DIM),
@@ -168,21 +170,21 @@ def _plot_error_against_time(bench: Bench) -> None:
         works[name] = partial(layer, a, b)
         estimates = (layer.unbind_a(layer(value, k), k) for k in (key, layer.unitary(key)))
         errors[name] = [_error(estimate, value) for estimate in estimates]
-    works["OctonionBind, portable"] = _portably(works["OctonionBind"])
+    works["OctonionBind, portable"] = _on_portable_path(works["OctonionBind"])
     errors["OctonionBind, portable"] = errors["OctonionBind"]
-    for model, twin in peers.items():
-        works[f"torchhd {model}"] = _peer_bind(model, a, b)
-        estimates = (_peer_round_trip(model, value, k) for k in (key, twin.unitary(key)))
+    for model, equivalent in equivalents.items():
+        works[f"torchhd {model}"] = _torchhd_bind(model, a, b)
+        estimates = (_torchhd_round_trip(model, value, k) for k in (key, equivalent.unitary(key)))
         errors[f"torchhd {model}"] = [_error(estimate, value) for estimate in estimates]
 
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()
     table = []
     for name, seconds in zip(works, bench.race(*works.values(), rounds=15), strict=True):
-        microseconds, is_peer = seconds / rows * 1e6, name.startswith("torchhd")
+        microseconds, is_baseline = seconds / rows * 1e6, name.startswith("torchhd")
         point = microseconds, errors[name][0]
-        axes.plot(*point, "o", color="grey" if is_peer else "tab:orange")
-        lift = 7 if is_peer else -14
+        axes.plot(*point, "o", color="grey" if is_baseline else "tab:orange")
+        lift = 7 if is_baseline else -14
         axes.annotate(name, point, (0, lift), textcoords="offset points", ha="center")
         table.append([name, *(f"{error:.2f}" for error in errors[name]), f"{microseconds:.2f}"])
     axes.set(xscale="log", ylim=(0.1, 0.75), ylabel="error of unbinding one Gaussian pair")
@@ -192,3 +194,21 @@ def _plot_error_against_time(bench: Bench) -> None:
     axes.xaxis.set_major_formatter("{x:g}")
     print_table(["binding", "error, Gaussian key", "error, unitary key", "µs per bind"], table)
     bench.save(figure, "error_against_time.png")
+
+
+def run_scaling(bench: Bench) -> None:
+    """Time and peak memory per number, as the batch or the dimension grows tenfold."""
+    shrink = 100 if bench.quick else 1
+    shapes = [(4000, 1000), (12_000, 1000), (40_000, 1000), (4000, 3000), (4000, 10_000)]
+    rows = []
+    for batch, dim in shapes:
+        a, b = bench.randn(batch // shrink, dim), bench.randn(batch // shrink, dim)
+        works = [
+            partial(each, a, b) for each in (torch.mul, vsa.OctonionBind(dim), vsa.HRRBind(dim))
+        ]
+        times = [f"{seconds / a.numel() * 1e9:.2f}" for seconds in bench.race(*works, rounds=9)]
+        memory = [f"{bench.peak_mebibytes(work) * 2**20 / a.numel():.1f}" for work in works[1:]]
+        rows.append([f"{len(a):,} x {dim:,}", *times, *memory])
+    header = ["batch x dim", "ns per number: `torch.mul`", "octonion", "HRR"]
+    header += ["bytes per number: octonion", "HRR"]
+    print_table(header, rows)

@@ -1,4 +1,4 @@
-"""Loading embeddings beside gensim, and making a large vocabulary."""
+"""The time and memory to load an embedding file, against gensim, and to build a vocabulary."""
 
 import json
 import subprocess
@@ -18,7 +18,8 @@ _LOADERS = {
         "KeyedVectors.load_word2vec_format(path, binary=path.endswith('.bin'))",
     ),
 }
-# A process of its own, since the peak of a process's memory never falls.
+# Each loader runs in a new process, because a process's peak memory never goes down. Unlike
+# Bench.peak_mebibytes, this also counts memory outside tensors, which gensim uses.
 _MEASURE = """
 import json, pathlib, re, sys, time
 {0}
@@ -33,7 +34,10 @@ print(json.dumps([seconds, peak, len(words), words.vectors[-1].tolist()]))
 
 
 def _write(path: Path, words: int, dim: int) -> None:
-    """Five digits to a number, as in GloVe. Rows recur, which neither reader can exploit."""
+    """Writes a word2vec file. As text, each number has five digits, as in GloVe.
+
+    The rows repeat, which neither reader can exploit.
+    """
     matrix = np.random.default_rng(0).normal(0, 0.4, (1000, dim)).astype("<f4")
     if path.suffix == ".bin":
         rows = [row.tobytes() for row in matrix]
@@ -48,7 +52,7 @@ def _load(loader: str, path: Path) -> list:
     command = [sys.executable, "-c", _MEASURE.format(*_LOADERS[loader]), str(path)]
     done = subprocess.run(command, stdout=subprocess.PIPE, check=False)
     if done.returncode:
-        sys.exit(f"{loader} failed. The benchmarks need their extra: pip install '.[benchmarks]'")
+        sys.exit(f"{loader} failed. If it is missing, run: pip install '.[benchmarks]'")
     return json.loads(done.stdout)
 
 
@@ -60,11 +64,11 @@ def compare_readers(words: int, dim: int, suffixes: tuple[str, ...]) -> None:
             _write(path, words, dim)
             ours, theirs = (_load(loader, path) for loader in _LOADERS)
         if ours[2:] != theirs[2:]:
-            sys.exit("The two readers disagree.")
+            sys.exit("torch_vsa and gensim read different word counts or vectors from one file.")
         peaks = [f"{own[1] / (4 * words * dim):.2f}" if own[1] else "" for own in (ours, theirs)]
         times = [duration(ours[0]), duration(theirs[0]), f"{theirs[0] / ours[0]:.1f}"]
         rows.append([suffix, *times, *peaks])
-    header = ["from_file", "gensim", "times as fast", "peak memory / matrix", "gensim's"]
+    header = ["from_file", "gensim", "speed-up", "peak memory / matrix size: ours", "gensim"]
     print_table([f"{words:,} x {dim}", *header], rows)
 
 
@@ -79,6 +83,6 @@ def run(bench: Bench) -> None:
     else:
         compare_readers(100_000, 300, (".vec", ".bin"))
     few, many, most = (10, 100, 1000) if bench.quick else (1000, 50_000, 1_000_000)
-    rows = [[f"each add, up to {n:,}", duration(_add_one_by_one(bench, n))] for n in (few, many)]
+    rows = [[f"one `add`, mean of {n:,}", duration(_add_one_by_one(bench, n))] for n in (few, many)]
     seconds = bench.seconds(lambda: vsa.Vocabulary(256, map(str, range(most)), device=bench.device))
     print_table(["Vocabulary(256)", "time"], [*rows, [f"{most:,} names", duration(seconds)]])

@@ -1,6 +1,6 @@
-"""Measures torch_vsa beside its peers. Run it with nothing else running.
+"""Benchmarks torch_vsa against other libraries. Run it on an otherwise idle machine.
 
-Prints Markdown tables, and writes the plots.
+It prints Markdown tables, and writes plots to the folder given by --output.
 """
 
 import argparse
@@ -17,14 +17,12 @@ import factoring
 import graphs
 import layers
 import reading
-import scaling
 import sketches
 import solving
 import tables
 import torch
 import training
 import trees
-import trigrams
 from harness import Bench, keep_allocator_warm
 
 import torch_vsa as vsa
@@ -33,7 +31,7 @@ SUITES = {
     "layers": layers.run,
     "aggregating": aggregating.run,
     "duals": duals.run,
-    "scaling": scaling.run,
+    "scaling": layers.run_scaling,
     "training": training.run,
     "solver": solving.run,
     "decoding": decoding.run,
@@ -42,7 +40,7 @@ SUITES = {
     "encoding": encoding.run,
     "encoder_capacity": encoder_capacity.run,
     "tables": tables.run,
-    "trigrams": trigrams.run,
+    "trigrams": encoder_capacity.run_trigrams,
     "trees": trees.run,
     "factoring": factoring.run,
     "graphs": graphs.run,
@@ -56,19 +54,19 @@ def main() -> None:
     best = "cuda" if torch.cuda.is_available() else "cpu"
     parser.add_argument("--device", type=torch.device, default=best, help="default: %(default)s")
     parser.add_argument("--threads", type=int, default=2, help="default: %(default)s")
-    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    parser.add_argument("--quick", action="store_true", help="use tiny sizes, as a smoke test")
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmarks"))
     args = parser.parse_args()
     try:
         torch.zeros(1, device=args.device)
     except (AssertionError, RuntimeError) as error:
         parser.error(f"--device {args.device} is not usable: {error}")
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # The memory profiler announces every use.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Silences the memory profiler's log lines.
     torch.set_num_threads(args.threads)
     args.output.mkdir(parents=True, exist_ok=True)
     print(f"torch {torch.__version__}, {platform.machine()}, {args.device}, {args.threads} threads")
     print(f"kernel: {vsa.kernels.info(args.device)}")
-    print(f"allocator: {'warm' if keep_allocator_warm() else 'as it comes, for want of glibc'}")
+    print(f"allocator: {'warm' if keep_allocator_warm() else 'default, because this is not glibc'}")
     for name in args.only:
         print(f"\n## {name}", flush=True)
         torch.manual_seed(0)

@@ -1,6 +1,6 @@
-"""`CompactBilinear` and `PolynomialSketch` beside Tensor Sketch.
+"""The error, time and memory of `CompactBilinear` and `PolynomialSketch`, against Tensor Sketch.
 
-Downloads microsoft/resnet-50 from Hugging Face, except with --quick.
+Unless --quick is given, it downloads microsoft/resnet-50 from Hugging Face.
 """
 
 from collections.abc import Callable
@@ -58,7 +58,7 @@ def run(bench: Bench) -> None:
 
 @torch.no_grad()
 def _resnet_maps() -> Tensor:
-    """The second stage's output, `(12, 512, 28, 28)`, for crops of two photographs."""
+    """Feature maps, `(12, 512, 28, 28)`, from ResNet-50's second stage for crops of two photos."""
     from sklearn.datasets import load_sample_images
     from transformers import ResNetForImageClassification
 
@@ -81,8 +81,8 @@ def _bilinear_errors(x: Tensor, seeds: int) -> None:
     kernels = (places @ places.T) ** 2, outer @ outer.T
     errors = torch.zeros(seeds, 3, 2)
     for seed in range(seeds):
-        peer = TensorSketch(DIM, seed, x.device)
-        sketches = [(peer(places, places), peer.pool_exactly(x, x), 1)]
+        baseline = TensorSketch(DIM, seed, x.device)
+        sketches = [(baseline(places, places), baseline.pool_exactly(x, x), 1)]
         for dim in (DIM, DIM // 2):
             ours = vsa.CompactBilinear(CHANNELS, CHANNELS, dim, seed=seed).to(x.device)
             sketches.append((ours(places, places), ours.pool(x, x), dim))
@@ -92,10 +92,10 @@ def _bilinear_errors(x: Tensor, seeds: int) -> None:
                 for single, pooled, scale in sketches
             ]
         )
-    means = errors.mean(0)
+    means, ratio = errors.mean(0), "relative to Tensor Sketch"
     names = f"Tensor Sketch, {DIM}", f"ours, {DIM}", f"ours, {DIM // 2}"
     print_table(
-        [f"kernel error, mean of {seeds} seeds", "single places", "ratio", "pooled", "ratio"],
+        [f"kernel error, mean of {seeds} seeds", "single places", ratio, "pooled", ratio],
         (
             [name, *(f"{n:.3g}" for pair in zip(own, own / means[0], strict=True) for n in pair)]
             for name, own in zip(names, means, strict=True)
@@ -105,7 +105,7 @@ def _bilinear_errors(x: Tensor, seeds: int) -> None:
 
 def _bilinear_times(bench: Bench, x: Tensor) -> None:
     ours = vsa.CompactBilinear(CHANNELS, CHANNELS, DIM).to(x.device)
-    peer = TensorSketch(DIM, 0, x.device)
+    baseline = TensorSketch(DIM, 0, x.device)
 
     def step(sketch: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> object:
         c = sketch(x, x)
@@ -113,9 +113,9 @@ def _bilinear_times(bench: Bench, x: Tensor) -> None:
 
     rows = []
     cases: list[tuple[str, Tensor, list[Any]]] = [
-        ("256 pairs", x.flatten(0, 1)[:256], [ours, peer]),
-        ("pool 4 x 49 places", x[:, :49], [ours.pool, peer.pool, peer.pool_exactly]),
-        (f"pool 4 x {x.shape[1]} places", x, [ours.pool, peer.pool, peer.pool_exactly]),
+        ("256 pairs", x.flatten(0, 1)[:256], [ours, baseline]),
+        ("pool 4 x 49 places", x[:, :49], [ours.pool, baseline.pool, baseline.pool_exactly]),
+        (f"pool 4 x {x.shape[1]} places", x, [ours.pool, baseline.pool, baseline.pool_exactly]),
     ]
     for name, inputs, sketches in cases:
         works = [partial(step, each, inputs.clone().requires_grad_()) for each in sketches]
@@ -125,7 +125,7 @@ def _bilinear_times(bench: Bench, x: Tensor) -> None:
             for time, work in zip(times, works, strict=True)
         ]
         rows.append([name, *cells, ""][:4])
-    print_table(["forward and backward", "ours", "Tensor Sketch", "the same, by `a.mT @ b`"], rows)
+    print_table(["forward and backward", "ours", "Tensor Sketch", "sketch of `a.mT @ b`"], rows)
 
 
 def _estimators() -> list[Any]:
@@ -147,7 +147,8 @@ def _polynomial_errors(seeds: int) -> None:
             each = (kind(degree=degree, n_components=1024, random_state=n) for n in range(seeds))
             errors.append(np.mean([_error(sketch.fit_transform(x), kernel) for sketch in each]))
         rows.append([degree, *(f"{n:.3f}" for n in (*errors, errors[0] / errors[1]))])
-    print_table(["digits into 1024, degree", "our error", "scikit-learn's", "ratio"], rows)
+    print("\nKernel error on the digits data set, with 1,024 components:")
+    print_table(["degree", "ours", "scikit-learn", "ours / scikit-learn"], rows)
 
 
 def _polynomial_times(bench: Bench) -> None:
@@ -160,6 +161,8 @@ def _polynomial_times(bench: Bench) -> None:
     for name, x in tables.items():
         for degree in (2, 4) if isinstance(x, np.ndarray) else (2,):
             fitted = [kind(degree=degree, n_components=1024).fit(x) for kind in _estimators()]
-            ours, peer = bench.race(*(partial(each.transform, x) for each in fitted), rounds=3)
-            rows.append([name, degree, duration(ours), duration(peer), f"{peer / ours:.1f}x"])
-    print_table([f"{count} rows into 1024", "degree", "ours", "scikit-learn", "ratio"], rows)
+            ours, baseline = bench.race(*(partial(each.transform, x) for each in fitted), rounds=3)
+            speedup = f"{baseline / ours:.1f}x"
+            rows.append([name, degree, duration(ours), duration(baseline), speedup])
+    print(f"\nTime to transform {count} rows into 1,024 components:")
+    print_table(["input", "degree", "ours", "scikit-learn", "speed-up"], rows)

@@ -1,4 +1,4 @@
-"""How soon each way of solving reaches the octonion's error."""
+"""The time that each method of the fixed-point solver takes to reach the octonion's error."""
 
 from contextlib import suppress
 from functools import partial
@@ -39,7 +39,7 @@ def _time_to_octonion(
 
 
 def _iteration_by_rows(P: Tensor) -> None:
-    """Algorithm 1 as written: four updates, each with one dense solve for every row."""
+    """One iteration of the paper's Algorithm 1: four updates, each with a dense solve per row."""
     dim = len(P)
     for _ in range(4):
         products = torch.einsum("ijk,imn->jkmn", P, P)
@@ -50,11 +50,11 @@ def _iteration_by_rows(P: Tensor) -> None:
 
 def run(bench: Bench) -> None:
     dim = 8 if bench.quick else 48
-    races = [
+    runs = [
         [_time_to_octonion(bench, dim, method, seed) for method in ("fast", "exact")]
         for seed in range(3)
     ]
-    fast, exact = (sorted(times)[1] for times in zip(*races, strict=True))
+    fast, exact = (sorted(times)[1] for times in zip(*runs, strict=True))
     one = bench.seconds(partial(_iteration_by_rows, bench.randn(dim, dim, dim).double() / dim))
     methods = {
         "fast": fast,
@@ -66,7 +66,7 @@ def run(bench: Bench) -> None:
         [name, iterations, duration(seconds), f"{seconds / fast[0]:.1f}"]
         for name, (seconds, iterations) in methods.items()
     ]
-    print_table([f"N={dim}", "iterations", "time to 0.2", "times fast's"], rows)
+    print_table([f"N={dim}", "iterations", "time to error 0.2", "time / `fast`'s"], rows)
 
     solve = partial(vsa.solver.fixed_point, 2 * dim, device=bench.device)
     solution, seconds = bench.timed(partial(solve, generator=torch.Generator().manual_seed(0)))
@@ -77,4 +77,4 @@ def run(bench: Bench) -> None:
         duration(seconds),
         f"{memory:.0f}",
     ]
-    print_table([f"iterations at N={2 * dim}", "error", "time", "MiB"], [row])
+    print_table([f"iterations at N={2 * dim}", "error", "time", "peak MiB"], [row])

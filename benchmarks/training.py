@@ -1,7 +1,7 @@
-"""Whole runs of train.py with its defaults: their time, their error and their memory.
+"""The time, error and peak memory of complete runs of train.py with its default recipe.
 
-The excess is the larger of the two exact errors, minus the octonion's. A second table has what
-logging costs under a trainer of one's own.
+The excess error is the larger of the two exact unbinding errors, minus the octonion's error. A
+second table gives the cost of logging when `BindingModule` runs in a user's own trainer.
 """
 
 import argparse
@@ -25,9 +25,9 @@ import torch_vsa as vsa
 
 COMMAND = sys.executable, str(Path(__file__).parents[1] / "train.py")
 
-ROWS = ["L=3", "N=48 L=3", "N=48", "N=48 L=10", "N=48 N_c=96 L=3", "N=96 L=3"]
-SHAPES, CLOSE = 30, 0.002
-# N=8 has no octonion with N_c=16.
+SETTINGS = ["L=3", "N=48 L=3", "N=48", "N=48 L=10", "N=48 N_c=96 L=3", "N=96 L=3"]
+RANDOM_RUNS, TOLERANCE = 30, 0.002
+# N=8 with N_c=16 is left out, because there is no octonion binding of that shape to compare with.
 SIZES = [f"N={n} N_c={n_c}" for n in range(8, 57, 8) for n_c in (n, 2 * n) if (n, n_c) != (8, 16)]
 
 
@@ -49,7 +49,7 @@ def _row(bench: Bench, keys: str) -> list[object]:
 
 
 def _print_rows(bench: Bench, rows: list[str]) -> None:
-    header = ["keys", "steps", "excess", "time", "GiB", "blocks"]
+    header = ["settings", "steps", "excess error", "time", "peak GiB", "block sizes"]
     print_table(header, (_row(bench, keys) for keys in rows))
 
 
@@ -78,41 +78,42 @@ def _logging_row(bench: Bench, dim: int, steps: int) -> list[object]:
 
 def _print_logging(bench: Bench) -> None:
     rows = [(8, 5)] if bench.quick else [(16, 500), (48, 300), (96, 150)]
-    header = ["N", "barebones", "no logger, over that", "CSVLogger, over that"]
+    header = ["N", "barebones time", "no logger / barebones", "CSVLogger / barebones"]
     print_table(header, (_logging_row(bench, *row) for row in rows))
 
 
 def run(bench: Bench) -> None:
-    _print_rows(bench, ["N=8 steps=10"] if bench.quick else ROWS)
+    _print_rows(bench, ["N=8 steps=10"] if bench.quick else SETTINGS)
     _print_logging(bench)
 
 
-def _print_draw(seed: int) -> None:
+def _print_random_runs(seed: int) -> None:
     from torch_vsa.training import config, train
 
     draw, excesses = random.Random(seed), []
 
     def rows() -> Iterator[list[object]]:
-        for _ in range(SHAPES):
+        for _ in range(RANDOM_RUNS):
             keys = f"{draw.choice(SIZES)} L={draw.randint(1, 16)} seed={draw.randrange(10**6)}"
             with tempfile.TemporaryDirectory() as directory:
                 result = train(config(*keys.split()), directory, verbose=False)
             excesses.append(_excess(result))
             yield [f"`{keys}`", f"{excesses[-1]:.5f}", result["plateau"], result["sizes"]]
 
-    print_table(["keys", "excess", "plateau", "blocks"], rows())
-    print(f"\n{sum(excess <= CLOSE for excess in excesses)} of {SHAPES} end within {CLOSE}.")
+    print_table(["settings", "excess error", "plateau", "block sizes"], rows())
+    passed = sum(excess <= TOLERANCE for excess in excesses)
+    print(f"\n{passed} of {RANDOM_RUNS} runs end within {TOLERANCE} of the octonion's error.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("keys", nargs="*", help="quoted settings, in place of the usual rows")
-    parser.add_argument("--draw", type=int, metavar="SEED", help=f"run {SHAPES} random shapes")
+    parser.add_argument("keys", nargs="*", help="one quoted string of settings for each run")
+    parser.add_argument("--draw", type=int, metavar="SEED", help=f"run {RANDOM_RUNS} random shapes")
     args = parser.parse_args()
     if args.draw is None:
-        _print_rows(Bench(torch.device("cpu"), False, Path()), args.keys or ROWS)
+        _print_rows(Bench(torch.device("cpu"), False, Path()), args.keys or SETTINGS)
     else:
-        _print_draw(args.draw)
+        _print_random_runs(args.draw)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ Draw = Callable[[random.Random], Any]
 
 
 def random_tree(rng: random.Random, nodes: int) -> Any:
-    """Lists and dicts are equally likely, have 1 to 5 children, and share nodes out at random."""
+    """A random tree in which lists and dicts are equally likely, and have 1 to 5 children each."""
     if nodes == 1:
         return rng.choice(NAMES)
     is_dict = rng.random() < 0.5
@@ -42,7 +42,7 @@ def _chain(rng: random.Random) -> Any:
 
 
 def _records(rng: random.Random) -> Any:
-    """About 100 nodes."""
+    """Seven JSON records of four fields each, which make a tree of about 100 nodes."""
     rows = [
         [
             rng.choice(NAMES),
@@ -57,6 +57,10 @@ def _records(rng: random.Random) -> Any:
 
 def _noisy(c: Tensor) -> Tensor:
     return c + 0.1 * c.std(-1, keepdim=True) * torch.randn_like(c)
+
+
+def _read_each(encoder: vsa.encode.Tree, c: Tensor) -> list[Any]:
+    return [encoder.read(row, progress=False) for row in c]
 
 
 def run(bench: Bench) -> None:
@@ -75,15 +79,16 @@ def run(bench: Bench) -> None:
     ]
     words = vsa.Vocabulary(2048, NAMES, device=bench.device)
     encoder = vsa.encode.Tree(vsa.OctonionBind(2048), words)
-    read, text = partial(encoder.read, progress=False), partial(json.dumps, sort_keys=True)
+    text = partial(json.dumps, sort_keys=True)
     rng, rows = random.Random(0), []
     for name, draw, trials, damage in cases[:1] if bench.quick else cases:
         trees = [draw(rng) for _ in range(2 if bench.quick else trials)]
         c = damage(encoder(trees, batch=True))
-        readings: list[Any] = []
-        seconds = bench.seconds(partial(readings.extend, map(read, c))) / len(trees)
+        readings, seconds = bench.timed(partial(_read_each, encoder, c))
+        seconds /= len(trees)
         pairs = zip(readings, trees, strict=True)
         wrong = [float(x.residual) for x, tree in pairs if text(x.value) != text(tree)]
         least = f"{min(wrong):.2f}" if wrong else ""
         rows.append([name, f"{len(trees) - len(wrong)} of {len(trees)}", least, duration(seconds)])
-    print_table(["trees", "read back exactly", "least residual of a wrong one", "time each"], rows)
+    header = ["trees", "read back exactly", "smallest residual of a wrong answer", "time per tree"]
+    print_table(header, rows)

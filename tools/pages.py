@@ -1,4 +1,4 @@
-"""A hook for MkDocs. It makes the front page from the README, and the reference from the code."""
+"""An MkDocs hook that builds the front page from the README, and the reference from docstrings."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def on_files(files: Files, config: Any) -> None:
     pages = {_path(space): _reference(space) for space in public.SPACES}
     pages["index.md"] = readme.replace("](LICENSE)", "](licence.txt)")
     pages["licence.txt"] = (public.ROOT / "LICENSE").read_text(encoding="utf-8")
-    pages["wide.css"] = ".md-grid { max-width: 76rem; }"  # For 100 columns of code.
+    pages["wide.css"] = ".md-grid { max-width: 76rem; }"  # Fits 100 columns of code.
     for path, text in pages.items():
         files.append(File.generated(config, path, content=text))
 

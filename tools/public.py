@@ -1,6 +1,7 @@
-"""The public surface. As a script, it fails where a docstring lacks an argument or an example.
+"""Lists the public API. Run as a script, it checks that the API is fully documented.
 
-ruff checks the form of docstrings, but takes all that a private module defines for private.
+Each public name must be in docs/api.md, and its docstring must describe every argument and give an
+example. ruff cannot check this, because it treats everything in a private module as private.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from typing import Any
 ROOT = Path(__file__).parents[1]
 SPACES = ["", ".encode", ".decode", ".sklearn", ".theory", ".solver", ".analysis", ".training"]
 SPACES += [".testing", ".kernels"]
-# Libraries call these, and document them.
+# Hooks that torch, Lightning and scikit-learn call and document. They need no docstring here.
 _HOOKS = re.compile(r"on_|configure_|extra_repr|train$|named_buffers|\w+_step$|set_\w+_request")
 
 
@@ -26,7 +27,10 @@ def names_in(space: str) -> dict[str, Any]:
 
 
 def methods_of(cls: Any) -> dict[str, Any]:
-    """Those written in this package, but for what a public base class already describes."""
+    """The public methods and properties that this package defines for a class.
+
+    It leaves out those that a public base class already documents.
+    """
     public = {value for space in SPACES for value in names_in(space).values()} - {cls}
     bases = getattr(cls, "__mro__", ())
     described = {name for base in bases if base in public for name in dir(base)}
@@ -40,7 +44,7 @@ def methods_of(cls: Any) -> dict[str, Any]:
     }
 
 
-def _gaps(value: Any, needs_example: bool) -> Iterator[str]:
+def _missing_from_docstring(value: Any, needs_example: bool) -> Iterator[str]:
     text = value.__doc__ or ""
     if not text:
         yield "a docstring"
@@ -51,7 +55,7 @@ def _gaps(value: Any, needs_example: bool) -> Iterator[str]:
     for argument in inspect.signature(value).parameters:
         is_described = re.search(rf"^ +\**{argument}:", text, re.MULTILINE)
         if argument != "self" and not is_described:
-            yield f"a line on {argument}"
+            yield f"a description of the argument {argument}"
     if needs_example and not is_result and not re.search(r"Examples:\n +>>>", text):
         yield "an Examples: section"
 
@@ -63,9 +67,11 @@ def main() -> None:
         for name, value in names_in(space).items():
             if f"`{value.__name__}`" not in listed:
                 faults.append(f"{name} is not in docs/api.md")
-            faults += (f"{name} lacks {gap}" for gap in _gaps(value, True))
+            missing = _missing_from_docstring(value, needs_example=True)
+            faults += (f"{name} lacks {part}" for part in missing)
             for method, function in methods_of(value).items():
-                faults += (f"{name}.{method} lacks {gap}" for gap in _gaps(function, False))
+                missing = _missing_from_docstring(function, needs_example=False)
+                faults += (f"{name}.{method} lacks {part}" for part in missing)
     sys.exit("\n".join(faults) or None)
 
 
