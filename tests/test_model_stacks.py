@@ -6,6 +6,7 @@ import warnings
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from conftest import ROOT
 from safetensors.torch import save_file
 from stack_cases import CASES, DIM, everything, noise, outputs
 from torch import nn
@@ -232,3 +233,21 @@ def test_a_record_keeps_its_own_order_of_fields():
 
 def test_ranks_under_ddp(script, tmp_path):
     script("tests/two_ranks.py", tmp_path / "rendezvous")
+
+
+def test_the_global_hook_waits_for_a_module_that_needs_it(script):
+    code = (
+        "import torch\n"
+        "def hooks():\n"
+        "    spaces = vars(torch.nn.modules.module) | vars(sys.modules['torch.optim.optimizer'])\n"
+        "    return sum(len(x) for k, x in spaces.items() if k.startswith('_global_') and x)\n"
+        "before = hooks()\n"
+        "import torch_vsa as vsa\n"
+        "vsa.LearnableQuadraticBind(8), vsa.Cleanup(torch.eye(2))\n"
+        "print(hooks() - before)\n"
+        f"torch.load({str(ROOT / 'tests/fixtures/v2/table/Table.pt')!r}, weights_only=False)\n"
+        "print(hooks() - before)\n"
+        "vsa.Vocabulary(8, ['a'])\n"
+        "print(hooks() - before)"
+    )
+    assert script("-c", "import sys\n" + code).stdout.split() == ["0", "1", "1"]

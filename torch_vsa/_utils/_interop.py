@@ -1,9 +1,10 @@
-"""Everything that we do only so that our modules work inside other libraries.
+"""The workarounds that keep the state of our modules right inside other libraries.
 
 Each section names the library, the case that needs it, and the hook that it uses.
-`tests/test_model_stacks.py` runs every case with the real library.
+`tests/test_model_stacks.py` and the vocabulary's tests run each case with the real library.
 """
 
+import functools
 import json
 import math
 import sys
@@ -16,6 +17,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_module_registration_hook
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.utils.weak import WeakIdKeyDictionary
 
 from . import _tracing
 
@@ -222,3 +226,62 @@ _LONGEST_FLOAT = 26  # The most characters that a float64 takes in a JSON list.
 def with_fixed_length(text: str, floats: int) -> str:
     """Pads the JSON text of a list of ``floats`` numbers to the length of the longest such list."""
     return text.ljust(_LONGEST_FLOAT * floats)
+
+
+# 6. torch.optim and autograd: a trainable vocabulary that gains words.
+#
+# The parameter is resized in place, because an existing optimiser would silently ignore a new one.
+# The optimiser's state must then grow too, or a fused optimiser would write past its end. We use
+# torch's public hook before each optimiser step. That hook is global, and is installed only when a
+# parameter that already has rows first grows.
+
+_resized_parameters = WeakIdKeyDictionary()  # Used as a set.
+
+
+def resize_parameter(parameter: nn.Parameter, data: Tensor) -> None:
+    """Gives `parameter` new data with another number of rows, and pads its gradient to match."""
+    if parameter.requires_grad and not torch.is_inference_mode_enabled():
+        # Only graphs that were built before this resize will still run the current node.
+        torch.autograd.graph.get_gradient_edge(parameter).node.register_prehook(_refuse_stale_graph)
+    if len(parameter):
+        _install_optimizer_hook()
+        _resized_parameters[parameter] = None
+    gradient, parameter.grad = parameter.grad, None
+    # The node that accumulates the gradient remembers the old shape. Autograd replaces that node
+    # only when the dtype changes, so we switch to another dtype and back.
+    other = torch.float16 if parameter.dtype == torch.float32 else torch.float32
+    parameter.data = data.new_empty(0, dtype=other)
+    parameter.data = data
+    if gradient is not None:
+        parameter.grad = _pad_words(gradient, len(data))
+
+
+def _refuse_stale_graph(gradients: Any) -> None:
+    raise RuntimeError(
+        "Words were added to a trainable vocabulary between a forward pass and its backward pass. "
+        "Add all of a batch's words first."
+    )
+
+
+@functools.cache
+def _install_optimizer_hook() -> None:
+    """Makes every optimiser call `pad_optimizer_state` before each step. Runs only once."""
+    register_optimizer_step_pre_hook(pad_optimizer_state)
+
+
+def pad_optimizer_state(optimizer: Optimizer, *_: Any) -> None:
+    """Appends a row of zeros for each new word to the optimiser's state of resized parameters.
+
+    Statistics for each column, such as Adafactor's `col_var`, do not depend on the number of words
+    and are left alone.
+    """
+    for parameter in list(_resized_parameters):
+        state = optimizer.state.get(parameter, {})
+        for key, rows in state.items():
+            is_by_row = isinstance(rows, Tensor) and rows.ndim == 2 and "col" not in key
+            if is_by_row and len(rows) != len(parameter):
+                state[key] = _pad_words(rows, len(parameter))
+
+
+def _pad_words(rows: Tensor, total: int) -> Tensor:
+    return nn.functional.pad(rows, (0, 0, 0, total - len(rows)))

@@ -5,11 +5,12 @@ a time, and in float32 a sum of a million similar terms is then off by 1%.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import _dtypes, _tracing
+from . import _chunks, _dtypes, _tracing
 
 # A float32 sum of this many terms, added one at a time, has a relative error below 1e-4. The C
 # kernel uses the same number.
@@ -38,3 +39,42 @@ def bundle_in_runs(bundle: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Ten
     runs = (x.expand(*x.shape[:-2], pairs, -1).split(LONGEST_RUN, -2) for x in (a, b))
     parts = torch.stack([bundle(x, y) for x, y in zip(*runs, strict=True)])
     return parts.sum(0, dtype=parts.dtype)
+
+
+def sum_by(
+    groups: Tensor, size: int, rows_of: Callable[..., Tensor], *inputs: Tensor, width: int
+) -> Tensor:
+    """A scatter sum of `rows_of(*inputs)` that computes only one chunk of those rows at a time.
+
+    A chunk has at least `size` rows, because adding a chunk copies the whole result.
+
+    Args:
+        groups: `(rows,)`, the row of the result that each row is added to, or -1 to drop it.
+        size: The number of rows of the result.
+        rows_of: Maps a chunk of each input to a chunk of the rows, `(..., rows, dim)`.
+        *inputs: Each is either indices, `(rows,)`, or vectors, `(..., rows, any)`.
+        width: How many numbers one row has, over all leading axes. It sets the size of a chunk.
+
+    Returns:
+        `(..., size, dim)`.
+    """
+    operands = [groups.where(groups >= 0, size), *inputs]
+    pieces: Any = [operands]
+    if not _tracing.is_recorded():
+        count = max(size, _chunks.rows_per_chunk(width, _chunks.piece_elements(groups.device)))
+        pieces = zip(*(x.split(count, max(0, x.ndim - 2)) for x in operands), strict=True)
+    total: Any = None
+    for index, *chunk in pieces:
+        rows = rows_of(*chunk)
+        if total is None:
+            dtype = dtype_for(most_repeats(groups), rows)
+            total = rows.new_zeros(*rows.shape[:-2], size + 1, rows.shape[-1], dtype=dtype)
+        total = _add_rows(total, index, rows.to(total.dtype))
+    return total[..., :size, :].to(rows.dtype)
+
+
+def _add_rows(total: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    if _tracing.is_jit_tracing():
+        # The ONNX exporter that is built on tracing does not sum repeated indices in `index_add`.
+        return total.scatter_add(-2, index.unsqueeze(-1).expand_as(rows), rows)
+    return total.index_add(-2, index, rows)

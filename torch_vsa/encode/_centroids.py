@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from .._utils import _checks, _dtypes, _tracing
+from .._utils import _checks, _dtypes, _sums, _tracing
 from .._utils._lengths import cosines, unit
 from ..layers._binding import Device
 from ._centroids_parts._labels import ClassLabel, class_indices, flatten_labels
 from ._centroids_parts._means import ClassMeans, sum_over_ranks, to_count_dtype
 from ._reading import nested
-from ._shared import _edges
 from ._shared._arguments import checked_vectors, numbers_of
 from ._shared._encoder import brief
 
@@ -175,7 +174,7 @@ class Centroids(ClassMeans):
         # move a large class's mean far.
         sizes, means = self._example_counts(), self._exact_means()
         steps = 1 / torch.maximum(sizes[rows], sizes[chosen]).to(x.dtype)
-        away = _edges.sum_by(chosen, self.classes, torch.mul, x, steps[:, None], width=self.dim)
+        away = _sums.sum_by(chosen, self.classes, torch.mul, x, steps[:, None], width=self.dim)
         # Only the component orthogonal to a mean is subtracted, so the mean can never flip.
         along = unit(means)
         rotation = along * (away * along).sum(-1, keepdim=True) - away
@@ -218,7 +217,7 @@ class Centroids(ClassMeans):
         def step(x: Tensor, rows: Tensor, shares: Tensor) -> Tensor:
             return (x - means[rows]).mul_(shares[:, None])
 
-        steps = _edges.sum_by(rows, self.classes, step, x, rows, shares, width=self.dim)
+        steps = _sums.sum_by(rows, self.classes, step, x, rows, shares, width=self.dim)
         self._update(steps, new_weight, rows.bincount(minlength=self.classes).to(new_weight))
 
     def _warn_if_weights_were_lost(self) -> None:

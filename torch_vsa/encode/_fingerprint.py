@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._utils import _checks, _chunks, _dtypes, _indices, _tracing
+from .._utils import _checks, _chunks, _dtypes, _indices, _sums, _tracing
 from .._utils._lengths import unit
 from ..layers._binding import Binding, require_bilinear, require_rebinding
 from ._shared import _drawing, _edges
@@ -124,7 +124,7 @@ class Fingerprint(Encoder):
         if batch is None or size is None:
             return rounds.sum(-2).to(given)
         width = math.prod(x.shape[:-2]) * self.layer.dim
-        return _edges.sum_by(batch, size, lambda rows: rows, rounds, width=width).to(given)
+        return _sums.sum_by(batch, size, lambda rows: rows, rounds, width=width).to(given)
 
     def _sum_of_rounds(self, x: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
         """The sum of `S h` over the rounds for each node, `(..., nodes, dim)`."""
@@ -145,7 +145,7 @@ class Fingerprint(Encoder):
         for n in range(self.rounds):
             gather = partial(torch.index_select, _concatenated(h), -2)
             for k, (sources, targets, weights, log_degrees) in enumerate(chunks):
-                sums = _edges.sum_by(targets, h[k].shape[-2], gather, sources, width=width)
+                sums = _sums.sum_by(targets, h[k].shape[-2], gather, sources, width=width)
                 key = torch.addcmul(phases[n], log_degrees, slopes[n]).addcmul(weights, sums).cos()
                 bound = self.layer.bind(permuted[k].to(dtype), key.to(dtype)).to(x.dtype)
                 lengths = torch.linalg.vector_norm(bound, dim=-1, keepdim=True)
@@ -177,7 +177,7 @@ def _with_degree_terms(
     x: Tensor, sources: Tensor, targets: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The edges into the nodes `x`, and `1.5 / n` and `3 log(1 + n)` for each in-degree `n`."""
-    degrees = _edges.sum_by(
+    degrees = _sums.sum_by(
         targets, x.shape[-2], lambda e: x.new_ones(e.shape[0], 1), sources, width=1
     )
     return sources, targets, _MEAN_WEIGHT / degrees.clamp(min=1), _DEGREE_WEIGHT * degrees.log1p()

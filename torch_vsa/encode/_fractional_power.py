@@ -7,15 +7,15 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor, nn
 
-from .._utils import _checks, _dtypes, _tracing
+from .._utils import _checks, _dtypes, _interop, _tracing
 from .._utils._lengths import residual_of, unit
 from ..layers._binding import Binding, require_binding
 from ._fractional_power_decoding import find_position, pair_frequencies
 from ._reading import Reading
 from ._shared import _drawing
 from ._shared._arguments import checked_vectors, dtype_for_numbers, finite, numbers_of, within
-from ._shared._described import Texts
 from ._shared._encoder import Encoder
+from ._shared._text_in_buffers import Texts
 
 Numbers = Tensor | Iterable[float] | float
 
@@ -26,8 +26,6 @@ _QUANTILES = {"gaussian": torch.special.ndtri, "sinc": lambda share: (2 * share 
 # Frequencies are stored as integer multiples of this unit, so that casts leave them exact. If
 # .half() rounded them, the vector of every position far from the origin would change.
 _FREQUENCY_UNIT = 2.0**-24
-# The most characters that a float64 takes in a JSON list, with its separator.
-_LONGEST_NUMBER = 26
 
 
 class FractionalPower(Encoder):
@@ -104,11 +102,8 @@ class FractionalPower(Encoder):
     def _texts(self) -> Texts:
         texts = list(super()._texts()["stored_settings"])
         if isinstance(self.length_scale, Tensor):
-            # transformers' `from_pretrained` builds the module on the meta device, where a learned
-            # scale has no value, and requires each buffer to have the size that the checkpoint has.
-            # So the text is padded to a length that does not depend on the scale.
             place = self._settings.index("_first_scale")
-            texts[place] = texts[place].ljust(_LONGEST_NUMBER * self.features)
+            texts[place] = _interop.with_fixed_length(texts[place], self.features)
         return {"stored_settings": texts}
 
     def _adopt(self, texts: Texts) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._utils import _checks, _dtypes, _indices, _tracing
+from .._utils import _checks, _dtypes, _indices, _sums, _tracing
 from ..decode._pairs import pairs
 from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
@@ -164,7 +164,7 @@ class Graph(Encoder):
         codes = codes.clamp(min=0)  # ONNX and torch round a negative quotient differently.
         graphs = (codes // nodes**2).where(is_new, -1)
         with _dtypes.without_autocast(codes.device):
-            c = _edges.sum_by(graphs, size, bind, codes, width=self.layer.bound_dim)
+            c = _sums.sum_by(graphs, size, bind, codes, width=self.layer.bound_dim)
         return c.to(self._sources.dtype)
 
 

@@ -10,9 +10,9 @@ from .._utils import _arrays, _checks, _dtypes, _tracing
 from ..layers._binding import Binding
 from ._shared import _names
 from ._shared._arguments import checked_mask, checked_rows, checked_vectors
-from ._shared._described import Texts
 from ._shared._drawing import scramble
 from ._shared._encoder import brief
+from ._shared._text_in_buffers import Texts
 from ._slots import Slots
 
 Field = str | int

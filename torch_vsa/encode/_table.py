@@ -14,9 +14,9 @@ from .._utils._progress import delayed_progress
 from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
 from ._shared._arguments import check_device, checked_vectors
-from ._shared._described import Texts
 from ._shared._drawing import draw_keys
 from ._shared._encoder import Encoder, brief
+from ._shared._text_in_buffers import Texts
 from ._table_parts._cells import Name
 from ._table_parts._columns import Column, describe_cells, make_column
 from ._table_parts._rows import checked_name, columns_of, is_one_row

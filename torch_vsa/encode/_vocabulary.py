@@ -10,13 +10,13 @@ from torch.optim import Optimizer
 
 from .._io._embeddings._read import Options, read_embeddings
 from .._io._files import PathLike
-from .._utils import _arrays, _checks, _indices, _tracing
+from .._utils import _arrays, _checks, _indices, _interop, _tracing
 from .._utils._lengths import cosines
 from ..decode._cleanup import best_words, check_codebook
 from ..layers._binding import Device
 from ._shared import _names
 from ._shared._arguments import checked_vectors
-from ._shared._described import Described, Texts, as_bytes
+from ._shared._text_in_buffers import TextInBuffers, Texts
 from ._vocabulary_parts import _new_rows, _parsing
 
 _EMPTY = "The vocabulary is empty. Give it words with .add(names)."
@@ -26,7 +26,7 @@ _NO_DEFAULT: Any = ...
 _GROWTH_LOCK = threading.RLock()
 
 
-class Vocabulary(Described):
+class Vocabulary(TextInBuffers):
     """Gives each name a vector, and finds the nearest name for a vector.
 
     A name's vector is standard normal, and depends on the seed and the name alone. The state dict
@@ -307,7 +307,7 @@ class Vocabulary(Described):
             if new:
                 self._append(new, given)
             for each in [optimizer] if isinstance(optimizer, Optimizer) else optimizer or []:
-                _new_rows.pad_optimizer_state(each)
+                _interop.pad_optimizer_state(each)
 
     def _append(self, names: list[str], given: dict[str, Tensor]) -> None:
         if self.vectors.requires_grad:
@@ -324,7 +324,7 @@ class Vocabulary(Described):
 
         # Extend the JSON list in `stored_names` without encoding the existing names again: the
         # new list overwrites the old closing bracket, and its opening bracket becomes a comma.
-        more, end = as_bytes(names), len(self._written["stored_names"]) - 1
+        more, end = _interop.as_bytes(names), len(self._written["stored_names"]) - 1
         more[0] = ord(",")
         more = more if known else more[1:]
         text = self._grown("stored_names", end + len(more))
@@ -355,7 +355,7 @@ class Vocabulary(Described):
 
     def _set_vectors(self, vectors: Tensor) -> None:
         if isinstance(self.vectors, nn.Parameter):
-            _new_rows.resize_parameter(self.vectors, vectors)
+            _interop.resize_parameter(self.vectors, vectors)
         else:
             self.vectors = vectors
 

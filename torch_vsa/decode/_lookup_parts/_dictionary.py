@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils import _chunks
-from ...kernels._posterior import Table
+from ...kernels._posterior import WordTable
 from . import _tuning
 
 EMPTY = -1
@@ -55,5 +55,5 @@ class Dictionary:
         return max(_tuning.TILE_ROWS, _chunks.CACHED // len(self))
 
     @cached_property
-    def table(self) -> Table:
-        return Table(self.centred)
+    def table(self) -> WordTable:
+        return WordTable(self.centred)

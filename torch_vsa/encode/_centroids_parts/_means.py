@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, distributed, nn
 
 from ..._utils import _checks, _dtypes
-from .._shared._described import Described, Texts
+from .._shared._text_in_buffers import TextInBuffers, Texts
 from ._labels import ClassLabel
 
 # For each class: the weighted sum of its examples, their total weight, and their number.
@@ -19,7 +19,7 @@ LabelledTotals = tuple[Sequence[ClassLabel], ClassTotals]
 _MEAN_WEIGHTS = "_mean_weights"
 
 
-class ClassMeans(Described):
+class ClassMeans(TextInBuffers):
     """A running mean and a total weight for each class. `Centroids` computes the updates."""
 
     dim: int

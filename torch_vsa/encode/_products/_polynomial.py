@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils import _checks, _dtypes
+from ..._utils import _checks, _dtypes, _interop
 from ...kernels._tables import OCTONION
 from ...layers._binding import Device
 from ...layers._cayley_dickson import CayleyDicksonBind
@@ -95,9 +95,8 @@ class Polynomial(Encoder):
         dtype = _dtypes.common_dtype(x, self._signs)
         with _dtypes.without_autocast(x.device):
             x = x.to(_dtypes.at_least_single(dtype))
-            # Autograd saves the signs, so they are copied: DistributedDataParallel may overwrite
-            # buffers in place before the backward pass.
-            orders, signs = self._integers("_orders"), self._signs.to(x.dtype, copy=True)
+            orders = self._integers("_orders")
+            signs = _interop.safe_from_broadcasts(self._signs, x.dtype)
             if self.gamma != 1:
                 x = x * self.gamma**0.5
             if self.coef0:

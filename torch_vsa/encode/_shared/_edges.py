@@ -1,13 +1,12 @@
-"""Checks and sums for graphs in PyTorch Geometric's format of `edge_index` and `batch`."""
+"""Checks and helpers for graphs in PyTorch Geometric's format of `edge_index` and `batch`."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._utils import _arrays, _checks, _chunks, _indices, _sums, _tracing
+from ..._utils import _arrays, _checks, _indices, _tracing
 from ._arguments import check_device
 
 
@@ -61,38 +60,6 @@ def gather_padded(table: Tensor, index: Tensor) -> Tensor:
     return torch.cat([table.new_full((1,), -1), table])[index + 1]
 
 
-def sum_by(
-    groups: Tensor, size: int, rows_of: Callable[..., Tensor], *inputs: Tensor, width: int
-) -> Tensor:
-    """A scatter sum of `rows_of(*inputs)` that computes only one chunk of those rows at a time.
-
-    A chunk has at least `size` rows, because adding a chunk copies the whole result.
-
-    Args:
-        groups: `(rows,)`, the row of the result that each row is added to, or -1 to drop it.
-        size: The number of rows of the result.
-        rows_of: Maps a chunk of each input to a chunk of the rows, `(..., rows, dim)`.
-        *inputs: Each is either indices, `(rows,)`, or vectors, `(..., rows, any)`.
-        width: How many numbers one row has, over all leading axes. It sets the size of a chunk.
-
-    Returns:
-        `(..., size, dim)`.
-    """
-    operands = [groups.where(groups >= 0, size), *inputs]
-    pieces: Any = [operands]
-    if not _tracing.is_recorded():
-        count = max(size, _chunks.rows_per_chunk(width, _chunks.piece_elements(groups.device)))
-        pieces = zip(*(x.split(count, max(0, x.ndim - 2)) for x in operands), strict=True)
-    total: Any = None
-    for index, *chunk in pieces:
-        rows = rows_of(*chunk)
-        if total is None:
-            dtype = _sums.dtype_for(_sums.most_repeats(groups), rows)
-            total = rows.new_zeros(*rows.shape[:-2], size + 1, rows.shape[-1], dtype=dtype)
-        total = _add_rows(total, index, rows.to(total.dtype))
-    return total[..., :size, :].to(rows.dtype)
-
-
 def split_by_target(
     sources: Tensor, targets: Tensor, nodes: int, step: int
 ) -> list[tuple[Tensor, Tensor]]:
@@ -104,13 +71,6 @@ def split_by_target(
     counts = (chunks + 1).bincount(minlength=1 + math.ceil(nodes / step)).tolist()
     parts = sources[order].split(counts), (targets[order] % step).split(counts)
     return list(zip(*parts, strict=True))[1:]  # The first group holds the padding edges.
-
-
-def _add_rows(total: Tensor, index: Tensor, rows: Tensor) -> Tensor:
-    if _tracing.is_jit_tracing():
-        # The ONNX exporter that is built on tracing does not sum repeated indices in `index_add`.
-        return total.scatter_add(-2, index.unsqueeze(-1).expand_as(rows), rows)
-    return total.index_add(-2, index, rows)
 
 
 def _as_int64(name: str, value: Tensor, held: Tensor) -> Tensor:

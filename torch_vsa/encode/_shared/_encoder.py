@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..._utils import _checks, _dtypes
 from ..._utils._interop import DIGITS, are_whole, as_floats, as_integers
-from ._described import Described, Texts
+from ._text_in_buffers import TextInBuffers, Texts
 
 _SHOWN = 6  # The entries of a long tuple that `repr` shows.
 
 
-class Encoder(Described):
+class Encoder(TextInBuffers):
     """A subclass names its arguments in `_settings`, writes `_draw`, and calls `_hold` last.
 
     The drawn tensors are valid only with their settings, so the state dict holds both. A setting

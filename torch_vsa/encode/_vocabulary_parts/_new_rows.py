@@ -1,18 +1,7 @@
-"""Adds rows to a `Vocabulary`: draws their values, allocates them, and grows optimiser states.
-
-A trainable vocabulary resizes its parameter in place, because an existing optimiser would silently
-ignore a new parameter. The optimiser's state must then grow too, or a fused optimiser would write
-past the end of that state.
-"""
-
-import functools
-from typing import Any
+"""Draws the values of a `Vocabulary`'s new rows, and allocates room for them."""
 
 import torch
-from torch import Tensor, nn
-from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_pre_hook
-from torch.utils.weak import WeakIdKeyDictionary
+from torch import Tensor
 
 from ..._utils import _chunks
 from ..._utils._lengths import unit
@@ -22,8 +11,6 @@ from .._shared import _drawing
 _UNIT_VARIANCE_TOLERANCE = 1.4
 # That median is taken over at most this many words, from the start of the vocabulary.
 _SAMPLED_WORDS = 255
-
-_resized_parameters = WeakIdKeyDictionary()  # Used as a set.
 
 
 def draw_into(rows: Tensor, names: list[str], seed: int, norm: float | None = None) -> Tensor:
@@ -80,52 +67,3 @@ def with_capacity(total: int, held: Tensor, storage: Tensor | None) -> Tensor:
         storage = held.new_zeros(max(total, len(held) * 3 // 2), *held.shape[1:])
         storage[: len(held)] = held
     return storage
-
-
-def resize_parameter(parameter: nn.Parameter, data: Tensor) -> None:
-    """Gives `parameter` new data with another number of rows, and pads its gradient to match."""
-    if parameter.requires_grad and not torch.is_inference_mode_enabled():
-        # Only graphs that were built before this resize will still run the current node.
-        torch.autograd.graph.get_gradient_edge(parameter).node.register_prehook(_refuse_stale_graph)
-    if len(parameter):
-        _install_optimizer_hook()
-        _resized_parameters[parameter] = None
-    gradient, parameter.grad = parameter.grad, None
-    # The node that accumulates the gradient remembers the old shape. Autograd replaces that node
-    # only when the dtype changes, so we switch to another dtype and back.
-    other = torch.float16 if parameter.dtype == torch.float32 else torch.float32
-    parameter.data = data.new_empty(0, dtype=other)
-    parameter.data = data
-    if gradient is not None:
-        parameter.grad = _pad_words(gradient, len(data))
-
-
-def _refuse_stale_graph(gradients: Any) -> None:
-    raise RuntimeError(
-        "Words were added to a trainable vocabulary between a forward pass and its backward pass. "
-        "Add all of a batch's words first."
-    )
-
-
-@functools.cache
-def _install_optimizer_hook() -> None:
-    """Makes every optimiser call `pad_optimizer_state` before each step. Runs only once."""
-    register_optimizer_step_pre_hook(pad_optimizer_state)
-
-
-def pad_optimizer_state(optimizer: Optimizer, *_: Any) -> None:
-    """Appends a row of zeros for each new word to the optimiser's state of resized parameters.
-
-    Statistics for each column, such as Adafactor's `col_var`, do not depend on the number of words
-    and are left alone.
-    """
-    for parameter in list(_resized_parameters):
-        state = optimizer.state.get(parameter, {})
-        for key, rows in state.items():
-            is_by_row = isinstance(rows, Tensor) and rows.ndim == 2 and "col" not in key
-            if is_by_row and len(rows) != len(parameter):
-                state[key] = _pad_words(rows, len(parameter))
-
-
-def _pad_words(rows: Tensor, total: int) -> Tensor:
-    return nn.functional.pad(rows, (0, 0, 0, total - len(rows)))

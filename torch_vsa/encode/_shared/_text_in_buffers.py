@@ -18,7 +18,7 @@ from . import _names
 Texts = dict[str, Sequence[str]]
 
 
-class Described(FollowsBuffers):
+class TextInBuffers(FollowsBuffers):
     """A subclass writes `_texts`, `_adopt` and `_fit`, and calls `_write` when its text changes."""
 
     _written: dict[str, Tensor]  # The buffers as we last wrote them, to notice replacements.
