@@ -1,6 +1,6 @@
 """Redraws figures 2 to 9 of Hiratani and Sompolinsky (arXiv:2204.07186), and checks their claims.
 
-Exits with status 1 if a value of ours misses the paper's.
+Exits with status 1 if one of our values is outside its tolerance of the paper's.
 """
 
 import sys
@@ -30,7 +30,7 @@ def main() -> None:
         "--method",
         choices=["fast", "exact"],
         default="fast",
-        help="the solver for figures 2, 3, 5 and 6; exact is Algorithm 1 to the letter, and slower",
+        help="the solver for figures 2, 3, 5 and 6; exact is the paper's Algorithm 1, and slower",
     )
     args = parser.parse_args()
     rows, missed = [], 0
@@ -42,7 +42,7 @@ def main() -> None:
             verdict = "ok" if claim.holds else "MISMATCH"
             rows.append([number, claim.text, *map(float, claim[1:]), verdict])
             missed += not claim.holds
-    _shared.print_table(["figure", "claim", "paper", "ours", "allowed gap", ""], rows)
+    _shared.print_table(["figure", "claim", "paper", "ours", "tolerance", ""], rows)
     if missed:
         sys.exit(f"{missed} of {len(rows)} claims do not hold.")
 

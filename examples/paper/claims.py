@@ -1,4 +1,4 @@
-"""What goes into a figure, and what comes out."""
+"""The settings that each figure takes, and the claims of the paper that it checks."""
 
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
@@ -26,6 +26,6 @@ Drawing = tuple[Figure, list[Claim]]
 
 
 def worst(text: str, points: Iterable[tuple[float, float, float]]) -> Claim:
-    """Of many (paper, ours, tolerance), the one that comes closest to failing."""
+    """The claim for whichever point (paper, ours, tolerance) comes closest to failing."""
     claims = [Claim(text, *point) for point in points]
     return max(claims, key=lambda c: (not c.holds, abs(c.ours - c.paper) / c.tolerance))

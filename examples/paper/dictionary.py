@@ -1,4 +1,4 @@
-"""Figure 8: wrong words under the paper's dictionary rule."""
+"""Figure 8: the error rate of picking the dictionary's word with the largest dot product."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -12,14 +12,15 @@ import torch_vsa as vsa
 
 from .claims import Claim, Drawing, Plan, worst
 
-# The paper's N times the variances of the target, bound and unbound words' scores, less L.
+# In the paper, a word's score has the variance (L + constant) / N. These are its constants for the
+# target, for the other words in the bundle, and for the rest of the dictionary.
 _VARIANCES = {"octonion": (3 / 2, 1 / 2, 1 / 4), "HRR": (3, 2, 1)}
 
 Curves = dict[str, list[float]]
 
 
-def _printed_estimate(name: str, N: int, L: int, D: int) -> float:
-    """The paper's integral with its printed variances, by the midpoint rule."""
+def _papers_estimate(name: str, N: int, L: int, D: int) -> float:
+    """The paper's integral for the error rate, evaluated by the midpoint rule."""
     target, bound, unbound = (((L + extra) / N) ** 0.5 for extra in _VARIANCES[name])
     normal = NormalDist()
     scores = [1 + target * normal.inv_cdf((n + 0.5) / 4000) for n in range(4000)]
@@ -29,7 +30,7 @@ def _printed_estimate(name: str, N: int, L: int, D: int) -> float:
 
 def _simulate(layer: vsa.Binding, pairs: int, words: int, trials: int) -> float:
     wrong = []
-    for _ in range(5):  # Fresh dictionaries.
+    for _ in range(5):  # Each round draws a new dictionary.
         codebook = torch.randn(words, layer.dim)
         chosen = torch.rand(-(-trials // (5 * pairs)), words).topk(pairs).indices
         keys = torch.randn(*chosen.shape, layer.dim)
@@ -67,15 +68,17 @@ def figure_8(plan: Plan) -> Drawing:
     five = counts.index(5)
     claims = []
     for name in _VARIANCES:
-        printed = [_printed_estimate(name, 96, L, 5000) for L in counts]
-        claims.append(Claim(f"{name}: estimate at L=5", printed[five], estimated[name][five], 1e-3))
-        # The paper notes that its Gaussian estimate runs high at few pairs.
-        points = [(*pair, 0.09) for pair in zip(printed, simulated[name], strict=True)]
+        predicted = [_papers_estimate(name, 96, L, 5000) for L in counts]
+        claims.append(
+            Claim(f"{name}: estimate at L=5", predicted[five], estimated[name][five], 1e-3)
+        )
+        # The tolerance is wide since, as the paper notes, the scores are not Gaussian at few pairs.
+        points = [(*pair, 0.09) for pair in zip(predicted, simulated[name], strict=True)]
         claims.append(worst(f"{name}: simulation, worst L", points))
-    lead = _printed_estimate("HRR", 96, 5, 5000) - _printed_estimate("octonion", 96, 5, 5000)
-    for rival in ("HRR", "random"):
-        ours = simulated[rival][five] - simulated["octonion"][five]
-        claims.append(Claim(f"the octonion's lead over {rival} at L=5", lead, ours, 0.05))
+    lead = _papers_estimate("HRR", 96, 5, 5000) - _papers_estimate("octonion", 96, 5, 5000)
+    for baseline in ("HRR", "random"):
+        ours = simulated[baseline][five] - simulated["octonion"][five]
+        claims.append(Claim(f"the octonion's lead over {baseline} at L=5", lead, ours, 0.05))
 
     shapes = [(24, 2), (48, 3), (96, 5)] if plan.quick else [(96, 5), (192, 10), (384, 20)]
     sizes = [30, 300] if plan.quick else [30, 100, 300, 1000, 3000, 10_000, 30_000]
@@ -84,9 +87,9 @@ def figure_8(plan: Plan) -> Drawing:
         axes.set(title=f"B: N={N}, L={L}", xlabel="D", xscale="log", ylim=(0, 0.6))
     if not plan.quick:
         for name, rates in simulated.items():
-            printed = [
-                _printed_estimate(name if name == "octonion" else "HRR", N, L, D) for D in sizes
+            predicted = [
+                _papers_estimate(name if name == "octonion" else "HRR", N, L, D) for D in sizes
             ]
-            points = [(*pair, 0.03) for pair in zip(printed, rates, strict=True)]
+            points = [(*pair, 0.03) for pair in zip(predicted, rates, strict=True)]
             claims.append(worst(f"{name}: simulation at L=20, worst D", points))
     return figure, claims

@@ -1,4 +1,4 @@
-"""Figures 4, 7 and 9: simulated errors on the paper's formulas."""
+"""Figures 4, 7 and 9: simulated errors, compared with the paper's formulas."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -24,7 +24,10 @@ def _compare(
     formula: Sequence[float],
     slack: float = 0.0,
 ) -> Claim:
-    """Draws simulations of (layer, pairs) on a line. ``slack`` is the formula's relative error."""
+    """Plots the formula as a line, and the simulated error of each (layer, pairs) as a point.
+
+    ``slack`` widens the tolerance by this share of the formula, for one that is approximate.
+    """
     measured = [
         vsa.measure_errors(layer, pairs, (50_000 if plan.quick else 10**6) // (layer.dim * pairs))
         for layer, pairs in cases
@@ -87,14 +90,14 @@ def figure_7(plan: Plan) -> Drawing:
     N, counts = (32, range(1, 5)) if plan.quick else (128, range(1, 11))
     figure = Figure(figsize=(5.5, 4), layout="constrained")
     axes = figure.subplots()
-    rivals: list[tuple[str, vsa.Binding, str, Sequence[float]]] = [
-        ("sum", vsa.SumBind(N), "2(L-1), correcting the printed 2L-1", [2 * L - 2 for L in counts]),
+    bindings: list[tuple[str, vsa.Binding, str, Sequence[float]]] = [
+        ("sum", vsa.SumBind(N), "2(L-1), where the paper has 2L-1", [2 * L - 2 for L in counts]),
         ("HRR", vsa.HRRBind(N), "L + 2/N", [L + 2 / N for L in counts]),
         ("octonion", vsa.OctonionBind(N), "L - 3/4", [L - 3 / 4 for L in counts]),
     ]
     claims = [
         _compare(axes, plan, name, f"{name}: {text}", counts, [(layer, L) for L in counts], formula)
-        for name, layer, text, formula in rivals
+        for name, layer, text, formula in bindings
     ]
     axes.set(xlabel="L", ylabel="error_a", title=f"N={N}", xticks=counts)
     axes.legend(frameon=False)
@@ -115,7 +118,8 @@ def figure_9(plan: Plan) -> Drawing:
             "HRR": [L / d + 1 / N for d in ratios],
             "octonion": [(L - 3 / 4) / d for d in ratios],
         }
-        # The paper's formulas are a mean over draws and an approximation for the first two.
+        # As the paper says, its formula for the random binding is a mean over random tensors, and
+        # that for tensor-HRR is an approximation.
         slack = {"random": 10 / N**1.5, "HRR": 0.5 / N, "octonion": 0.0}
         for name, family in families.items():
             cases = [(family(N, d * N), L) for d in ratios]

@@ -98,7 +98,7 @@ def _block_claims(structure: BlockStructure) -> list[Claim]:
     return [
         worst("block size, furthest from 8", [(8, size, 0.5) for size in structure.sizes]),
         Claim("share of energy outside the blocks", 0, structure.off_block, 1e-4),
-        Claim("relative distance of barred P and Q", 0, float(difference), 0.01),
+        Claim("relative distance of P and Q in the block basis", 0, float(difference), 0.01),
     ]
 
 
@@ -121,7 +121,7 @@ def figure_5(plan: Plan) -> Drawing:
         tensors = vsa.CayleyDicksonBind(dim, block=block, scale="mmse").tensors()
         for sigma in (0.3, 0.5, 1, 2, 3):
             start = vsa.QuadraticBind(*(t + sigma / dim * torch.randn_like(t) for t in tensors))
-            # A fixed count, so that a slow escape from the quaternion would show.
+            # No early stopping, so that a slow escape from the quaternion binding would show.
             errors = vsa.solver.fixed_point(
                 dim, init=start, method=plan.method, iterations=60, tolerance=0
             ).errors[:, 0]
