@@ -1,7 +1,8 @@
-"""`encode.Table` and `TableEncoder`: time, memory, reading rows back, and accuracy.
+"""`encode.Table`: the time and memory of encoding, and how many rows it reads back exactly.
 
-For the Adult census data, set ADULT to a folder with adult-train.csv and adult-test.csv of
-github.com/jbrownlee/Datasets. Without it, made-up rows of the same types stand in.
+For the Adult census data, set ADULT to a folder with adult-train.csv of
+github.com/jbrownlee/Datasets. Without it, synthetic rows with the same column types are used.
+examples/classification.py measures the accuracy of classifiers.
 """
 
 import os
@@ -18,36 +19,34 @@ from torch import Tensor
 import torch_vsa as vsa
 
 _LEVELS, _BATCH = 64, 4096
-_ADULT_CATEGORIES = (8, 16, 7, 14, 6, 5, 2, 41)
+_ADULT_CATEGORIES = (8, 16, 7, 14, 6, 5, 2, 41)  # The number in each categorical column.
 
 
 def run(bench: Bench) -> None:
     from sklearn.datasets import load_digits
 
     adult = _adult()
-    name, rows = ("Adult", adult[0][0]) if adult else ("made-up", _made_up(32_561))
+    name, rows = ("synthetic", _synthetic(32_561)) if adult is None else ("Adult", adult)
     digits = load_digits(as_frame=True).data
     if bench.quick:
         rows, digits = rows[:50], digits[:50]
     _speed(bench, {name: rows[:8192], "digits": digits})
     _scaling(bench, name, rows)
     _reading(bench, name, rows)
-    _accuracy(bench, adult)
 
 
-def _adult() -> list[tuple[Any, Any]]:
-    """Rows and labels, for training and for testing."""
+def _adult() -> Any:
+    """The training rows without their labels, or None if ADULT is not set."""
     import pandas as pd
 
     if "ADULT" not in os.environ:
-        print("\nADULT is not set: see benchmarks/tables.py.")
-        return []
-    paths = [Path(os.environ["ADULT"], f"adult-{part}.csv") for part in ("train", "test")]
-    frames = [pd.read_csv(p, header=None, skipinitialspace=True, na_values="?") for p in paths]
-    return [(frame.iloc[:, :-1], frame.iloc[:, -1].str.rstrip(".")) for frame in frames]
+        print("\nADULT is not set, so the rows are synthetic. See benchmarks/tables.py.")
+        return None
+    path = Path(os.environ["ADULT"], "adult-train.csv")
+    return pd.read_csv(path, header=None, skipinitialspace=True, na_values="?").iloc[:, :-1]
 
 
-def _made_up(count: int) -> Any:
+def _synthetic(count: int) -> Any:
     import pandas as pd
 
     draw = np.random.default_rng(0)
@@ -60,7 +59,7 @@ def _table(bench: Bench, rows: Any, dim: int) -> vsa.encode.Table:
 
 
 def _speed(bench: Bench, tables: dict[str, Any]) -> None:
-    """We start from the frame. torchhd starts from a tensor of numbers, in its best batch."""
+    """`Table` starts from the frame. torchhd starts from a tensor, at its fastest batch size."""
     torchhd, dim = import_torchhd(), 2048
     level = torchhd.embeddings.Level(_LEVELS, dim, low=0, high=_LEVELS, device=bench.device)
 
@@ -73,12 +72,12 @@ def _speed(bench: Bench, tables: dict[str, Any]) -> None:
     for name, rows in tables.items():
         table, (count, columns) = _table(bench, rows, dim), rows.shape
         keys, numbers = torchhd.random(columns, dim, device=bench.device), table.indices(rows)
-        rivals = [partial(theirs, numbers.float(), keys, batch) for batch in (4, 8, 16, 64)]
-        own, *others = bench.race(partial(table, rows), *rivals, rounds=9)
+        peers = [partial(theirs, numbers.float(), keys, batch) for batch in (4, 8, 16, 64)]
+        own, *others = bench.race(partial(table, rows), *peers, rounds=9)
         peak = bench.peak_mebibytes(partial(table, rows)) * 2**20 / (4 * count * dim)
         times = duration(own), duration(min(others)), f"{min(others) / own:.1f}"
         lines.append([f"{name}, {count:,} x {columns}", *times, f"{peak:.2f}"])
-    header = [f"dim {dim:,}", "`Table`", "torchhd's MAP", "times as fast", "memory over the result"]
+    header = [f"dim {dim:,}", "`Table`", "torchhd's MAP", "times as fast", "peak / output size"]
     print_table(header, lines)
 
 
@@ -115,29 +114,3 @@ def _reading(bench: Bench, name: str, rows: Any) -> None:
         seconds = bench.seconds(partial(table.read, c[:512], progress=False)) / len(c[:512])
         lines.append([f"{title}, {len(some):,} rows", *exact, duration(seconds)])
     print_table(["`read`, dim 1,024", "rows exact", "after normalising", "time a row"], lines)
-
-
-def _accuracy(bench: Bench, adult: list[tuple[Any, Any]]) -> None:
-    from sklearn import datasets
-    from sklearn.ensemble import HistGradientBoostingClassifier
-    from sklearn.linear_model import RidgeClassifierCV
-    from sklearn.model_selection import StratifiedKFold, cross_val_score
-    from sklearn.pipeline import make_pipeline
-
-    from torch_vsa.sklearn import TableEncoder
-
-    ours = make_pipeline(TableEncoder(), RidgeClassifierCV(np.logspace(-3, 3, 7)))
-    boosting = HistGradientBoostingClassifier(random_state=0)
-    folds = StratifiedKFold(2 if bench.quick else 5, shuffle=True, random_state=0)
-    scores = {}
-    for name in ["wine"] if bench.quick else ["wine", "breast_cancer", "digits"]:
-        X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
-        scores[name] = [cross_val_score(m, X, y, cv=folds).mean() for m in (ours, boosting)]
-    scores["their mean"] = list(np.mean(list(scores.values()), 0))
-    if adult and not bench.quick:
-        ours[-1].set_params(alphas=(0.1, 1, 10))  # The default. Each takes seconds here.
-        words = dict.fromkeys(adult[0][0].select_dtypes(exclude="number"), "category")
-        training, test = ((X.astype(words), y) for X, y in adult)
-        scores["Adult's test file"] = [m.fit(*training).score(*test) for m in (ours, boosting)]
-    lines = [[name, *(f"{score:.2%}" for score in both)] for name, both in scores.items()]
-    print_table(["accuracy", "`TableEncoder` and ridge", "gradient boosting"], lines)

@@ -1,7 +1,7 @@
-"""Classifies the rows of a table, beside torchhd's recipe and gradient boosting.
+"""Classifies the rows of a table, and compares with torchhd's encoding and gradient boosting.
 
-Name a CSV file, or get scikit-learn's wine, breast cancer and digits. Its columns may hold numbers,
-dates or words, with an empty cell or "?" where one is missing.
+Pass a CSV file. Without one, it uses scikit-learn's wine, breast cancer and digits data. Columns
+may hold numbers, dates or words. An empty cell or "?" is a missing value.
 """
 
 import io
@@ -23,7 +23,7 @@ try:
     from sklearn.compose import make_column_selector, make_column_transformer
     from sklearn.ensemble import HistGradientBoostingClassifier
     from sklearn.linear_model import RidgeClassifier, RidgeClassifierCV
-    from sklearn.model_selection import KFold, ShuffleSplit, cross_validate
+    from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, cross_validate
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import FunctionTransformer, MinMaxScaler, OrdinalEncoder
 
@@ -31,16 +31,16 @@ try:
 except ImportError:
     sys.exit("This example needs scikit-learn and pandas: pip install '.[tables]'")
 
-MANY_ROWS = 5000  # From here on, one held-out fifth is enough.
+MANY_ROWS = 5000  # A table of this size or more is scored on one held-out fifth, not by folds.
 
 
 def ridge(rows: pd.DataFrame) -> Any:
-    """With many rows, trying each penalty would take minutes."""
+    """Tunes the penalty, except on a large table, where that would take minutes."""
     return RidgeClassifier() if len(rows) >= MANY_ROWS else RidgeClassifierCV(np.logspace(-3, 3, 7))
 
 
 class RefinedCentroids(CentroidClassifier):
-    """After the means, ten passes that learn from mistakes."""
+    """Starts from the class means, and then runs `Centroids.refine` for ten epochs."""
 
     def __init__(self, margin: float) -> None:
         self.margin = margin
@@ -64,7 +64,7 @@ def ours(dim: int, rows: pd.DataFrame, margin: float) -> dict[str, Any]:
 
 
 class TorchhdRecord(TransformerMixin, BaseEstimator):
-    """torchhd's recipe for numbers from 0 to 1: a level for each cell, bound to its column."""
+    """torchhd's encoding of numbers from 0 to 1: each cell's level, bound to its column's key."""
 
     def __init__(self, dim: int) -> None:
         self.dim = dim
@@ -86,7 +86,7 @@ class TorchhdRecord(TransformerMixin, BaseEstimator):
 
 
 class FillEmptyColumns(TransformerMixin, BaseEstimator):
-    """Boosting fails on a column that is empty in a training fold."""
+    """Fills a column with zeros if it is empty in the training rows, since boosting would fail."""
 
     def fit(self, X: np.ndarray, y: Any = None) -> Self:
         self.is_empty_ = np.isnan(X).all(0)
@@ -101,26 +101,33 @@ def days(dates: pd.DataFrame) -> pd.DataFrame:
 
 
 def peers(dim: int, rows: pd.DataFrame, with_torchhd: bool) -> dict[str, Any]:
-    """Both need words and dates as numbers. Boosting takes at most 255 categories in a column."""
+    """torchhd and boosting, which both need words and dates converted to numbers."""
     is_word = make_column_selector(dtype_exclude=["number", "datetime"])
     dates = FunctionTransformer(days), make_column_selector(dtype_include="datetime")
-    codes = OrdinalEncoder(
+    codes = OrdinalEncoder(  # Boosting takes at most 255 categories in a column.
         handle_unknown="use_encoded_value", unknown_value=np.nan, max_categories=255
     )
-    numbered = make_column_transformer((codes, is_word), dates, remainder="passthrough")
-    words = np.arange(rows.shape[1]) < len(is_word(rows))  # They now come first.
-    boosting = HistGradientBoostingClassifier(categorical_features=words, random_state=0)
-    numbers = numbered, FillEmptyColumns()
+    to_numbers = make_column_transformer((codes, is_word), dates, remainder="passthrough")
+    words = np.arange(rows.shape[1]) < len(is_word(rows))  # to_numbers puts these columns first.
+    numbers = to_numbers, FillEmptyColumns()
+    # By default, every split considers all columns. On wine, that costs 4 points of accuracy.
+    boosting = GridSearchCV(
+        make_pipeline(
+            *numbers, HistGradientBoostingClassifier(categorical_features=words, random_state=0)
+        ),
+        {"histgradientboostingclassifier__max_features": [0.1, 0.3, 1.0]},
+        cv=KFold(3, shuffle=True, random_state=0),
+    )
     record = *numbers, MinMaxScaler(clip=True), TorchhdRecord(dim)
     torchhd = {
         "torchhd, centroids": make_pipeline(*record, CentroidClassifier()),
         "torchhd, ridge": make_pipeline(*record, ridge(rows)),
     }
-    return (torchhd if with_torchhd else {}) | {"boosting": make_pipeline(*numbers, boosting)}
+    return (torchhd if with_torchhd else {}) | {"boosting": boosting}
 
 
 def evaluate(model: Any, rows: pd.DataFrame, labels: pd.Series, folds: int) -> tuple[float, float]:
-    """The accuracy on held-out rows, and the seconds of one fit."""
+    """The accuracy on held-out rows, and the seconds of one fit, including any tuning."""
     splits = KFold(folds, shuffle=True, random_state=0)
     if len(rows) >= MANY_ROWS:
         splits = ShuffleSplit(1, test_size=0.2, random_state=0)
@@ -133,7 +140,7 @@ def plot(accuracy: pd.DataFrame) -> Figure:
     axes = figure.subplots()
     for (name, column), marker in zip(accuracy.items(), "os^", strict=False):
         axes.plot(100 * column, column.index, marker, label=name, fillstyle="none")
-    axes.set(xlabel="held-out rows right, %")
+    axes.set(xlabel="accuracy on held-out rows, %")
     axes.grid(axis="y", alpha=0.3)
     axes.invert_yaxis()
     figure.legend(frameon=False, loc="outside upper right", ncols=3)
@@ -146,11 +153,16 @@ def main() -> None:
     parser.add_argument("--target", help="the column of classes; default: the last")
     parser.add_argument("--no-header", action="store_true", help="name the columns 0, 1, ...")
     parser.add_argument(
-        "--categories", action="append", default=[], metavar="COLUMN", help="to read as words"
+        "--categories",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="read this column as categories, whatever it holds; may be repeated",
     )
-    parser.add_argument("--margin", type=float, default=0.25, help="of Centroids.refine")
+    parser.add_argument("--margin", type=float, default=0.25, help="the margin of Centroids.refine")
     args = parser.parse_args()
-    if isinstance(sys.stdout, io.TextIOWrapper):  # The output's encoding may lack a name's letters.
+    # A column's name may hold characters that the terminal's encoding cannot print.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     if args.csv:
         try:

@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("--block", type=int, default=16, help="default: %(default)s")
     args = parser.parse_args()
 
-    words = _minilm.embeddings(args.model)[_minilm.FIRST_WORD :]
+    words = _minilm.word_embeddings(args.model)[_minilm.FIRST_WORD :]
     cfg = config("data=vectors", f"L={args.pairs}", f"block={args.block}")
     if args.quick:
         words, cfg.steps = words[:, :16], 100
@@ -32,11 +32,11 @@ def main() -> None:
 
     errors = {"learned": [result["error_a"], result["error_b"]], **result["baselines"]}
     ranking = sorted(errors, key=lambda name: sum(errors[name]))
-    for rival in ("octonion", "octonion_both"):
-        lead = (sum(errors[rival]) - sum(errors["learned"])) / 2
-        print(
-            f"The learned binding {'beats' if lead > 0 else 'trails'} {rival} by {abs(lead):.4f}."
-        )
+    baselines = {"octonion": "the octonion", "octonion_both": "the octonion with linear maps"}
+    for name, description in baselines.items():
+        lead = (sum(errors[name]) - sum(errors["learned"])) / 2
+        verb = "beats" if lead > 0 else "trails"
+        print(f"The learned binding {verb} {description} by {abs(lead):.4f} in mean error.")
     print(f"The lowest mean error belongs to: {ranking[0]}")
 
     figure = Figure(figsize=(7, 4), layout="constrained")

@@ -59,9 +59,39 @@ def test_sentence(example, model):
     assert "Lookup: 6 of 6 right" in out
 
 
-def test_embeddings(example, model, short_reports):
-    out = example("learned_on_embeddings", "--quick", "--model", model)
-    assert re.search(r"(beats|trails) octonion by 0\.0", out)
+def test_binding_loses_to_concatenating_principal_components(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from sentence_in_a_vector import packing_errors
+
+    # A third of the directions hold 16 / (16 + 2) of the variance, around a mean that is not zero.
+    deviations = torch.tensor([4.0, 1.0, 1.0]).repeat(32)
+    rotation = torch.linalg.qr(torch.randn(96, 96)).Q
+    assert packing_errors(torch.randn(3000, 96) * deviations @ rotation + 5) == {
+        "bind the whole embeddings": pytest.approx(2 / 3, abs=0.02),
+        "concatenate their first coordinates": pytest.approx(2 / 3, abs=0.04),
+        "concatenate their principal components": pytest.approx(1 / 9, abs=0.01),
+        "bind their principal components": pytest.approx(1 / 9, abs=0.01),
+    }
+    # Components that were fitted on the scored rows would seem to compress even white noise.
+    assert packing_errors(torch.randn(60, 96))["concatenate their principal components"] > 0.6
+
+
+def test_a_corpus_must_exist_and_have_enough_lines(example, tmp_path):
+    with pytest.raises(SystemExit, match=r"Cannot read lines\.txt"):
+        example("sentence_in_a_vector", "--corpus", "lines.txt")
+    (tmp_path / "lines.txt").write_text("one\n\ntwo\n" * 30)
+    with pytest.raises(SystemExit, match="needs 30 different lines, and has 2"):
+        example("sentence_in_a_vector", "--corpus", "lines.txt")
+
+
+def test_a_learned_binding_beats_the_octonion_on_uneven_axes(example, tmp_path, short_reports):
+    """The octonion treats all axes alike, while learning can favour those of large variance."""
+    words = torch.randn(2500, 16) * 0.7 ** torch.arange(16)
+    save_file({"embeddings.word_embeddings.weight": words}, tmp_path / "model.safetensors")
+    out = example("learned_on_embeddings", "--quick", "--model", tmp_path)
+    lead = re.search(r"The learned binding beats the octonion by (\S+)", out)
+    assert lead, out
+    assert float(lead[1]) == pytest.approx(0.2, abs=0.05)
 
 
 def test_the_benchmarks_run(script):
