@@ -12,14 +12,14 @@ URL = (
     "https://github.com/abbas-rahimi/HDC-Language-Recognition/archive/"
     "b3be34dd7caa2dc0c13be60447e74956e64cfd33.zip"
 )
-# Test files go by the two-letter code, and training files by the three-letter one.
+# Test files are named with the two-letter code, and training files with the three-letter one.
 LANGUAGES = {
     "bg": "bul", "cs": "ces", "da": "dan", "de": "deu", "el": "ell", "en": "eng", "es": "spa",
     "et": "est", "fi": "fin", "fr": "fra", "hu": "hun", "it": "ita", "lt": "lit", "lv": "lav",
     "nl": "nld", "pl": "pol", "pt": "por", "ro": "ron", "sk": "slk", "sl": "slv", "sv": "swe",
 }  # fmt: skip
 
-Sentences = list[list[str]]  # by language
+Sentences = list[list[str]]  # One list for each language.
 
 
 def download(url: str, archive: Path) -> Path:
@@ -41,12 +41,12 @@ def load(source: Path) -> tuple[Sentences, Sentences]:
     """Training and test sentences, from the repository's folder or its zip archive."""
     if zipfile.is_zipfile(source):
         with zipfile.ZipFile(source) as archive:
-            return _sorted_out(source, archive.namelist(), archive.read)
+            return _by_language(source, archive.namelist(), archive.read)
     files = [file.as_posix() for file in source.glob("t*_texts/*.txt")]
-    return _sorted_out(source, files, lambda file: Path(file).read_bytes())
+    return _by_language(source, files, lambda file: Path(file).read_bytes())
 
 
-def _sorted_out(
+def _by_language(
     source: Path, files: Iterable[str], read: Callable[[str], bytes]
 ) -> tuple[Sentences, Sentences]:
     found: dict[str, list[str]] = {code: [] for pair in LANGUAGES.items() for code in pair}

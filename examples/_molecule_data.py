@@ -16,8 +16,8 @@ URL = (
 
 @dataclass(frozen=True)
 class Molecule:
-    atoms: Tensor  # (nodes,): the number of each element
-    bonds: Tensor  # (2, edges), listed both ways
+    atoms: Tensor  # (nodes,): the index of each atom's element
+    bonds: Tensor  # (2, edges), with each bond in both directions
     label: int
 
 
@@ -40,9 +40,9 @@ def load(file: Path) -> list[Molecule]:
 
 
 def _molecule(lines: Iterator[list[str]]) -> Molecule:
-    """A line of its size and label, then one for each atom: element, degree and neighbours.
+    """Reads a line with the size and label, and a line for each atom: element, degree, neighbours.
 
-    The format allows attributes after the neighbours, which we leave out.
+    The format allows attributes after the neighbours. They are ignored.
     """
     size, label = map(int, next(lines))
     atoms, bonds = [], []
@@ -57,7 +57,7 @@ def _molecule(lines: Iterator[list[str]]) -> Molecule:
 
 
 def joined(molecules: list[Molecule]) -> tuple[Tensor, Tensor, Tensor]:
-    """The atoms, `edge_index` and `batch` of several, as PyTorch Geometric's loader gives them."""
+    """Several molecules as one graph: atoms, `edge_index` and `batch`, as in PyTorch Geometric."""
     sizes = torch.tensor([len(each.atoms) for each in molecules])
     starts = sizes.cumsum(0) - sizes
     bonds = [each.bonds + start for each, start in zip(molecules, starts, strict=True)]

@@ -1,4 +1,4 @@
-"""What every example needs: options, a table and a place for its plot."""
+"""What the examples share: command-line options, colours, printing tables and saving plots."""
 
 import argparse
 import sys

@@ -1,8 +1,8 @@
 """Link prediction with a relational convolution in PyTorch Geometric, for each binding.
 
-An entity is known only by the messages of its neighbours, each bound to its relation. Models differ
-in that binding alone, and pick their rate from the same grid on the validation split. Test results
-are filtered, over three seeds.
+Each entity is represented only by the messages from its neighbours, each bound to its relation.
+The models differ only in that binding. Each picks its learning rate from the same grid, on the
+validation split. Test metrics are filtered (other true answers are not ranked), over three seeds.
 """
 
 import logging
@@ -38,15 +38,19 @@ LAYERS: dict[str, Callable[[int], vsa.Binding]] = {
     "block-learnable": partial(vsa.LearnableQuadraticBind, block=8, tied=True),
     "sum": vsa.SumBind,
 }
-RATES = [0.01, 0.03, 0.1]
+LEARNING_RATES = [0.01, 0.03, 0.1]
 BATCH = 512
 
-# A bipartite graph has two sets. PyTorch Geometric reads the annotations, and knows no `|`.
+# A bipartite graph has two sets of nodes. PyTorch Geometric parses this type, and fails on `|`.
 Nodes = Union[Tensor, tuple[Tensor, Tensor]]  # noqa: UP007
 
 
 class BindingConv(MessagePassing):
-    """PyTorch Geometric takes the fused method for an `EdgeIndex` that is sorted by target."""
+    """Sums each node's incoming messages, each bound to its edge's relation.
+
+    PyTorch Geometric calls the fused `message_and_aggregate` for an `EdgeIndex` that is sorted by
+    target, and `message` otherwise.
+    """
 
     SUPPORTS_FUSED_EDGE_INDEX = True
 
@@ -57,7 +61,7 @@ class BindingConv(MessagePassing):
 
     def forward(self, x: Nodes, edge_index: Tensor, edge_type: Tensor) -> Tensor:
         if self.flow == "target_to_source" and not isinstance(x, Tensor):
-            # PyTorch Geometric's own paths disagree on which of the two then sends.
+            # In this case PyTorch Geometric's fused and unfused paths disagree on which set sends.
             raise ValueError("For a bipartite graph, keep the usual flow and flip edge_index.")
         return self.propagate(edge_index, x=x, edge_type=edge_type)
 
@@ -69,7 +73,7 @@ class BindingConv(MessagePassing):
         return self.layer.aggregate(sources, self.relations, edge_index, edge_type, size=size)
 
     def message(self, x_j: Tensor, edge_type: Tensor) -> Tensor:
-        """The version by hand, for a plain tensor of edges."""
+        """The unfused version, which holds one message for each edge."""
         return self.layer(x_j, self.relations.index_select(0, edge_type))
 
 
@@ -126,7 +130,7 @@ def train(name: str, graph: Graph, dim: int, steps: int, rate: float, seed: int)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     pairs = graph.train.unflatten(0, (2, -1))
     for _ in range(steps):
-        # The facts to predict are no edges meanwhile, in either direction, as in the test.
+        # As at test time, the facts to predict and their inverses are left out of the graph.
         shuffled, count = pairs[:, torch.randperm(pairs.shape[1])], min(BATCH, pairs.shape[1] // 4)
         asked, known = shuffled[:, :count].flatten(0, 1), shuffled[:, count:].flatten(0, 1)
         scores = model(edges_of(known, graph.entities), asked)
@@ -139,7 +143,7 @@ def train(name: str, graph: Graph, dim: int, steps: int, rate: float, seed: int)
 
 @torch.no_grad()
 def evaluate(model: Model, graph: Graph, facts: Tensor) -> tuple[float, float]:
-    """MRR and Hits@10 among the entities that are no other true answer. Ties count against us."""
+    """MRR and Hits@10, with other true answers left out of the ranking. Ties rank as losses."""
     answers: dict[tuple[int, int], list[int]] = {}
     for head, relation, tail in torch.cat([graph.train, graph.valid, graph.test]).tolist():
         answers.setdefault((head, relation), []).append(tail)
@@ -155,7 +159,7 @@ def evaluate(model: Model, graph: Graph, facts: Tensor) -> tuple[float, float]:
 
 
 def cost(model: Model, edge_index: Tensor, edge_type: Tensor) -> tuple[float, float]:
-    """The least milliseconds, and the peak MiB, of the convolution with its backward pass."""
+    """Milliseconds (the best of five runs) and peak MiB of the forward and backward pass."""
 
     def seconds() -> float:
         start = time.perf_counter()
@@ -192,11 +196,11 @@ def main() -> None:
         help="a folder with train.txt, valid.txt and test.txt; default: Kinships",
     )
     args = parser.parse_args()
-    names, steps, rates, seeds = list(LAYERS), args.steps, RATES, 3
+    names, steps, rates, seeds = list(LAYERS), args.steps, LEARNING_RATES, 3
     if args.quick:
-        names, steps, rates, seeds = names[:1], min(steps, 60), RATES[1:2], 2
+        names, steps, rates, seeds = names[:1], min(steps, 60), LEARNING_RATES[1:2], 2
     logging.disable(logging.WARNING)
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # The memory profiler announces every use.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Silences the memory profiler's log.
     graph = load(args.data)
     edge_index, edge_type = edges_of(graph.train, graph.entities)
 
@@ -212,9 +216,16 @@ def main() -> None:
             cost(models[0], edges, edge_type) for edges in (edge_index, edge_index.as_tensor())
         ]
         cells = [f"{mean:.3f} ± {deviation:.3f}" for mean, deviation in summaries[-1]]
-        cells += [f"{fused:.1f} / {by_hand:.1f}" for fused, by_hand in zip(*costs, strict=True)]
+        cells += [f"{fused:.1f} / {unfused:.1f}" for fused, unfused in zip(*costs, strict=True)]
         rows.append([name, *cells, str(rate)])
-    header = ["binding", "MRR", "Hits@10", "ms, fused / by hand", "MiB, fused / by hand", "rate"]
+    header = [
+        "binding",
+        "MRR",
+        "Hits@10",
+        "ms, fused / unfused",
+        "MiB, fused / unfused",
+        "learning rate",
+    ]
     _shared.print_table(header, rows)
     title = f"{args.data.name if args.data else 'Kinships'}, {args.dim} real numbers per entity"
     _shared.save(plot(names, torch.stack(summaries, 1), title), args.output / "knowledge_graph.png")

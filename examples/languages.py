@@ -1,4 +1,4 @@
-"""Which of 21 European languages is this sentence in? One vector for each language tells.
+"""Identifies which of 21 European languages a sentence is in, with one vector per language.
 
 A text is the sum of its bound n-grams, each weighted by its count or by that count's square root.
 The texts are Rahimi, Kanerva and Rabaey's, from github.com/abbas-rahimi/HDC-Language-Recognition.
@@ -27,7 +27,7 @@ Encode = Callable[[Tensor, float], Tensor]
 
 
 def as_indices(texts: list[str]) -> Tensor:
-    """``(texts, length)``, padded with -1. Spaces mark where the first and last words end."""
+    """``(texts, length)``, padded with -1. A space at each end marks the word boundary there."""
     table = bytes.maketrans(ALPHABET.encode(), bytes(range(len(ALPHABET))))
     rows = [bytearray(f" {text} ", "ascii").translate(table) for text in texts]
     tensors = [torch.frombuffer(row, dtype=torch.int8) for row in rows]
@@ -35,7 +35,8 @@ def as_indices(texts: list[str]) -> Tensor:
 
 
 def ours(layer: vsa.Binding, n: int, seed: int) -> Encode:
-    # Products of unitary letters spread evenly over the coordinates, so they overlap less.
+    # With unitary letter vectors, each n-gram's energy is spread evenly over the coordinates, so
+    # different n-grams are closer to orthogonal.
     letters = layer.unitary(vsa.Vocabulary(layer.dim, list(ALPHABET), seed=seed).vectors)
     grams = vsa.encode.NGram(layer, n, seed=seed)
     return lambda texts, power: grams.from_indices(texts, letters, power=power)
@@ -89,7 +90,9 @@ def plot(right: dict[tuple[str, str], Tensor], lengths: Tensor) -> Figure:
 def main() -> None:
     parser = _shared.parser(__doc__)
     parser.add_argument("--data", type=Path, help="a folder or zip archive of the repository")
-    parser.add_argument("--url", default=_language_data.URL, help="its source, without --data")
+    parser.add_argument(
+        "--url", default=_language_data.URL, help="the download, if there is no --data"
+    )
     parser.add_argument("--n", type=int, default=3, choices=range(2, 7), help="default: 3")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
@@ -117,7 +120,7 @@ def main() -> None:
         seconds = time.perf_counter() - start
         rows.append([name, weights, f"{right[name, weights].float().mean():.2%}", f"{seconds:.1f}"])
     print(f"{len(labels):,} sentences, {args.n}-grams, dim {dim:,}:")
-    _shared.print_table(["binding", "weights", "right", "seconds"], rows)
+    _shared.print_table(["binding", "weights", "accuracy", "seconds"], rows)
     _shared.save(plot(right, (sentences >= 0).sum(1) - 2), args.output / "languages.png")
 
 

@@ -25,7 +25,7 @@ SHAPES: Shapes = {
     "N < N_c ≤ 2N": [(16, 24), (24, 32), (16, 32), (24, 48)],
 }
 PAIRS = 1, 3, 10
-FILMED_DIM, FRAMES = 32, 6
+SNAPSHOT_DIM, FRAMES = 32, 6
 
 
 def learn(dim: int, bound_dim: int, pairs: int, *callbacks: lightning.Callback) -> BindingModule:
@@ -39,7 +39,11 @@ def learn(dim: int, bound_dim: int, pairs: int, *callbacks: lightning.Callback) 
 
 
 def octonion_error(dim: int, bound_dim: int, pairs: int) -> float:
-    """With too few coordinates in c, some blocks share theirs. With spare ones, some get two."""
+    """The error of octonion blocks, also for shapes that `OctonionBind` does not take.
+
+    If bound_dim < dim, some pairs of blocks share 8 coordinates of c, which doubles their number
+    of pairs. If bound_dim > dim, some blocks get 16 coordinates of c instead of 8.
+    """
 
     def error(dim: int, bound_dim: int, pairs: int) -> float:
         layer = vsa.OctonionBind(dim, bound_dim, scale="mmse", pairs=pairs)
@@ -81,8 +85,8 @@ def plot_map(groups: Shapes, counts: list[int], results: Results, path: Path) ->
     _shared.save(figure, path)
 
 
-class Film(lightning.Callback):
-    """Keeps the error and all products P[i] Q[l].T, which no change of basis in c alters."""
+class Snapshots(lightning.Callback):
+    """Records the error and all products P[i] Q[l].T, which do not depend on the basis of c."""
 
     def __init__(self) -> None:
         self.frames: list[tuple[int, float, Tensor]] = []
@@ -95,13 +99,15 @@ class Film(lightning.Callback):
 
 
 def plot_forming(dim: int, pairs: int, path: Path) -> None:
-    learn(dim, dim, pairs, film := Film())
-    # Each P[i] Q[i].T ends as a multiple of the identity in each block, so its eigenvectors sort
-    # b into blocks. The i whose multiples lie furthest apart does so most cleanly.
-    values, bases = torch.linalg.eigh(film.frames[-1][2].diagonal().movedim(-1, 0))
+    learn(dim, dim, pairs, snapshots := Snapshots())
+    # After training, P[i] Q[i].T has one eigenvalue for each block, so its eigenvectors are a basis
+    # of b that shows the blocks. The i with the widest gaps between them separates the blocks best.
+    values, bases = torch.linalg.eigh(snapshots.frames[-1][2].diagonal().movedim(-1, 0))
     basis = bases[values.diff()[:, 7::8].prod(1).argmax()]
     figure = Figure(figsize=(1.7 * FRAMES, 2.6), layout="constrained")
-    for axes, (step, error, products) in zip(figure.subplots(1, FRAMES), film.frames, strict=True):
+    for axes, (step, error, products) in zip(
+        figure.subplots(1, FRAMES), snapshots.frames, strict=True
+    ):
         axes.imshow((basis.T @ products @ basis).square().mean((0, 1)).sqrt(), "Greys", vmin=0)
         axes.set(title=f"step {step}", xlabel=f"error {error:.4f}", xticks=[], yticks=[])
     figure.suptitle(
@@ -125,7 +131,7 @@ def main() -> None:
     header = ["N", "N_c", "L", "learned", "octonion", "blocks"]
     _shared.print_table(header, [(*run, *result) for run, result in results.items()])
     plot_map(groups, args.pairs, results, args.output / "learned_vs_octonion.png")
-    plot_forming(16 if args.quick else FILMED_DIM, 3, args.output / "blocks_forming.png")
+    plot_forming(16 if args.quick else SNAPSHOT_DIM, 3, args.output / "blocks_forming.png")
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ DIM, SIDE = 1024, 20.0
 SCENE = {"tree": (3.2, 12.5), "well": (9.7, 8.1), "barn": (13.4, 14.8), "gate": (5.5, 2.3)}
 STEP = (4.0, 2.5)
 
-# The complex product is the Hadamard product of complex numbers. That of real ones has no powers.
+# Positions need fractional powers of a key. HadamardBind has none and is refused, so ComplexBind,
+# the elementwise product of complex numbers, stands in for it.
 LAYERS: dict[str, Callable[[int], vsa.Binding]] = {
     "octonion": vsa.OctonionBind,
     "HRR": vsa.HRRBind,
@@ -55,11 +56,11 @@ def accuracies(layer: vsa.Binding, count: int, seed: int) -> Tensor:
     """The share of right answers to each question, in one scene of ``count`` objects."""
     place = vsa.encode.FractionalPower(layer, 2, seed=seed)
     things = vsa.Vocabulary(DIM, [f"thing {n}" for n in range(100)], seed=seed)
-    # Each near the middle of its own plot, so that "here" has one answer.
+    # Each object lies near the middle of its own grid cell, so that "What is here?" has one answer.
     generator = torch.Generator().manual_seed(seed)
-    plots = torch.cartesian_prod(torch.arange(10), torch.arange(10))
-    plots = plots[torch.randperm(100, generator=generator)[:count]]
-    positions = 4 * plots + 1.5 + torch.rand(count, 2, generator=generator)
+    cells = torch.cartesian_prod(torch.arange(10), torch.arange(10))
+    cells = cells[torch.randperm(100, generator=generator)[:count]]
+    positions = 4 * cells + 1.5 + torch.rand(count, 2, generator=generator)
     objects, places = things.vectors[:count], place(positions)
     scene = layer.bundle(objects, places)
     where = (place.decode(layer.unbind_b(scene, objects), 0, 40) - positions).norm(dim=-1) < 1

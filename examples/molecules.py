@@ -1,7 +1,7 @@
-"""Does this molecule slow the growth of lung cancer cells? Ridge regression on one vector tells.
+"""Predicts whether a molecule slows the growth of lung cancer cells, by ridge regression.
 
-`Fingerprint` makes the vector without training, beside the GraphHD recipe of torchhd's example.
-`Graph` then stores whole molecules, and reads their bonds back.
+`Fingerprint` turns each molecule into one vector without training. The baseline is GraphHD, as in
+torchhd's example. `Graph` then stores whole molecules, and reads their bonds back.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ def fingerprints(name: str, dim: int, elements: int, seed: int) -> Encode:
 
 
 def graphhd(dim: int, most_atoms: int, seed: int) -> Encode:
-    """Nunes et al., 2022: an atom is named by its place in the order of PageRank."""
+    """Nunes et al., 2022: each atom gets the random vector of its rank by PageRank."""
     names = torch.randn(most_atoms, dim, generator=torch.Generator().manual_seed(seed)).sign()
 
     def encode(atoms: Tensor, bonds: Tensor, batch: Tensor) -> Tensor:
@@ -54,9 +54,9 @@ def graphhd(dim: int, most_atoms: int, seed: int) -> Encode:
 
 
 def ridge_accuracy(vectors: Tensor, labels: Tensor, folds: list[Tensor]) -> Tensor:
-    """On each fold, with the penalty that does best on the other folds, leaving out one at a time.
+    """The accuracy on each fold, with the penalty chosen by leave-one-out on the other folds.
 
-    Ridge regression has a formula for its errors on any rows that are held out, so one fit for each
+    Ridge regression has a closed form for its residuals on any held-out rows, so one fit for each
     penalty serves all folds.
     """
     x = nn.functional.pad(nn.functional.normalize(vectors.double(), dim=-1), (0, 1), value=1)
@@ -64,13 +64,14 @@ def ridge_accuracy(vectors: Tensor, labels: Tensor, folds: list[Tensor]) -> Tens
     losses, right = torch.zeros(2, len(PENALTIES), len(folds))
     for p, penalty in enumerate(PENALTIES):
         factor = torch.linalg.cholesky(gram + penalty * torch.eye(len(gram)))
-        misses = penalty * torch.cholesky_inverse(factor)  # From the labels to the fit's errors.
-        errors = misses @ y
+        # I minus the hat matrix, which maps the labels to the fit's residuals.
+        to_residuals = penalty * torch.cholesky_inverse(factor)
+        errors = to_residuals @ y
         for f, fold in enumerate(folds):
-            shift = torch.linalg.solve(misses[fold][:, fold], misses[fold])
+            shift = torch.linalg.solve(to_residuals[fold][:, fold], to_residuals[fold])
             right[p, f] = ((shift @ y) * y[fold] < 1).double().mean()
             left_out = (errors - errors[fold] @ shift) / (
-                misses.diagonal() - (misses[fold] * shift).sum(0)
+                to_residuals.diagonal() - (to_residuals[fold] * shift).sum(0)
             )
             losses[p, f] = left_out.index_fill(0, fold, 0).square().sum()
     return right.gather(0, losses.argmin(0, keepdim=True))[0]
@@ -79,12 +80,12 @@ def ridge_accuracy(vectors: Tensor, labels: Tensor, folds: list[Tensor]) -> Tens
 def read_back(molecules: list[Molecule], count: int) -> None:
     graph = vsa.encode.Graph(vsa.OctonionBind(2048), 128)
     fitting = [each for each in molecules if len(each.atoms) <= 128 and each.bonds.shape[1] <= 150]
-    fullest = sorted(fitting, key=lambda each: each.bonds.shape[1])[-count:]
-    found = graph.read(graph(*joined(fullest)[1:])).value
-    exact = sum(torch.equal(x, m.bonds.unique(dim=1)) for x, m in zip(found, fullest, strict=True))
+    largest = sorted(fitting, key=lambda each: each.bonds.shape[1])[-count:]
+    found = graph.read(graph(*joined(largest)[1:])).value
+    exact = sum(torch.equal(x, m.bonds.unique(dim=1)) for x, m in zip(found, largest, strict=True))
     print(
-        f"Graph read {exact} of {len(fullest)} molecules exactly from 2,048 numbers, with "
-        f"{fullest[0].bonds.shape[1]} to {fullest[-1].bonds.shape[1]} directed edges."
+        f"Graph read {exact} of {len(largest)} molecules exactly from 2,048 numbers, with "
+        f"{largest[0].bonds.shape[1]} to {largest[-1].bonds.shape[1]} directed edges."
     )
 
 
@@ -105,7 +106,9 @@ def plot(right: dict[str, list[Tensor]], dims: list[int]) -> Figure:
 def main() -> None:
     parser = _shared.parser(__doc__)
     parser.add_argument("--data", type=Path, help="a copy of NCI1.txt")
-    parser.add_argument("--url", default=_molecule_data.URL, help="its source, without --data")
+    parser.add_argument(
+        "--url", default=_molecule_data.URL, help="the download, if there is no --data"
+    )
     parser.add_argument("--encoders", nargs="+", choices=ENCODERS, default=ENCODERS)
     parser.add_argument("--dims", nargs="+", type=int, default=[256, 1024, 4096])
     parser.add_argument("--seed", type=int, default=0)
@@ -128,7 +131,7 @@ def main() -> None:
             encode = fingerprints(name, dim, elements, args.seed)
         vectors = torch.cat([encode(*batch) for batch in batches])
         right[name].append(ridge_accuracy(vectors, labels, folds))
-    print(f"{len(molecules):,} molecules, mean ± deviation over {FOLDS} folds:")
+    print(f"{len(molecules):,} molecules, mean accuracy ± standard deviation over {FOLDS} folds:")
     rows = [[name, *(f"{x.mean():.1%} ± {x.std():.1%}" for x in right[name])] for name in right]
     _shared.print_table(["encoder", *(f"dim {dim:,}" for dim in dims)], rows)
     read_back(molecules, 10 if args.quick else 200)

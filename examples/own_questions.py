@@ -22,7 +22,7 @@ from torch_vsa.training import BindingModule
 
 
 class Sparse(BindingModule):
-    """Pays for each connection, with an L1 penalty."""
+    """Adds an L1 penalty on the entries of P, Q and R."""
 
     def __init__(self, *arguments: Any, strength: float = 0.01, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -41,9 +41,9 @@ class Binary(BindingModule):
 
 
 class Dictionary(BindingModule):
-    """Scores each word by its product with the unbound value, as the paper's dictionary rule does.
+    """Scores each word by its dot product with the unbound value, as the paper's decoder does.
 
-    The batch's own values are the dictionary, and the cross-entropy stands in for the error rate.
+    The batch's own values are the dictionary, and cross-entropy is a proxy for the error rate.
     """
 
     def batch_loss(self, a: Tensor, b: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ WORDS, DICTIONARIES = 100, 1000
 
 @torch.no_grad()
 def describe(layer: vsa.Binding, pairs: int) -> list[object]:
-    """How well the layer recovers values under each question, and what it is made of."""
+    """A row of the table: the layer's errors on each of the three tasks, and its structure."""
     shape = 2, DICTIONARIES, WORDS // pairs, pairs, layer.dim
     a, b = torch.randn(shape, generator=torch.Generator().manual_seed(1))
 

@@ -52,7 +52,7 @@ def error_and_time(sketch: Sketch, x: np.ndarray, degree: int) -> tuple[float, f
 
 
 def accuracy(sketch: Sketch, x: np.ndarray, labels: np.ndarray) -> float:
-    """Of a ridge classifier, on the last two thirds of the rows."""
+    """Fits a ridge classifier on the first third of the rows, and scores it on the rest."""
     features, known = sketch(x), len(x) // 3
     model = RidgeClassifier(alpha=0.1).fit(features[:known], labels[:known])
     return model.score(features[known:], labels[known:])
@@ -60,7 +60,9 @@ def accuracy(sketch: Sketch, x: np.ndarray, labels: np.ndarray) -> float:
 
 def main() -> None:
     args = _shared.parser(__doc__).parse_args()
-    torch.set_num_threads(1)  # As scikit-learn's sketch has.
+    torch.set_num_threads(
+        1
+    )  # scikit-learn's sketch uses one thread, so this keeps times comparable.
     dims, seeds = ([128, TABLE_DIM], 1) if args.quick else ([64, 256, TABLE_DIM, 4096], 10)
     x, labels = load_digits(return_X_y=True)
     order = np.random.RandomState(0).permutation(len(x))[: KERNEL_ROWS if args.quick else None]

@@ -1,6 +1,6 @@
-"""Functions of Python's standard library, each into one vector and back to source.
+"""Stores functions of Python's standard library in one vector each, and reads their source back.
 
-Shows how large a function each dim holds, and finds similar functions by the angle alone.
+Shows how large a function each dim holds, and finds similar functions by cosine similarity.
 """
 
 import ast
@@ -60,7 +60,7 @@ def to_source(tree: Any) -> str:
 
 
 def nodes(tree: Any) -> Iterator[str | None]:
-    """The word of each key and leaf, and None for each list and empty dict."""
+    """One item for each node: the word of a key or a leaf, and None for a list or an empty dict."""
     if isinstance(tree, str):
         yield tree
         return
@@ -70,7 +70,7 @@ def nodes(tree: Any) -> Iterator[str | None]:
 
 
 def functions() -> dict[str, ast.FunctionDef]:
-    """Without docstrings. Of two with one name in one module, the first."""
+    """The functions of MODULES, without docstrings. Of two with the same name, keeps the first."""
     found: dict[str, ast.FunctionDef] = {}
     for module in MODULES:
         for node in ast.walk(ast.parse(inspect.getsource(import_module(module)))):

@@ -43,7 +43,7 @@ class SceneModel(nn.Module):
         self.binding = binding
         self.objects = nn.Embedding(len(OBJECTS), DIM)
         self.places = nn.Embedding(len(PLACES), DIM)
-        self.sharpness = nn.Parameter(torch.zeros(()))
+        self.log_scale = nn.Parameter(torch.zeros(()))
 
     def forward(self, objects: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
         """Scores for "what is at this place?" and "where is this object?", for every pair."""
@@ -51,8 +51,8 @@ class SceneModel(nn.Module):
         scene = self.binding.bundle(a, b).unsqueeze(-2)
         what = self.binding.unbind_a(scene, b) @ self.objects.weight.T
         where = self.binding.unbind_b(scene, a) @ self.places.weight.T
-        # Crosstalk grows with the number of objects, so confidence should shrink with it.
-        scale = self.sharpness.exp() / objects.shape[-1]
+        # Crosstalk grows with the number of objects, so the logits are divided by that number.
+        scale = self.log_scale.exp() / objects.shape[-1]
         return what * scale, where * scale
 
 
@@ -88,7 +88,7 @@ def accuracies(model: SceneModel, scenes: int) -> Tensor:
     return torch.stack(shares, 1)
 
 
-def converse(model: SceneModel) -> None:
+def show_answers(model: SceneModel) -> None:
     objects, places = (indices[0] for indices in random_scenes(1, 3))
     what, where = (scores.argmax(-1) for scores in model(objects, places))
     print(
@@ -111,7 +111,7 @@ def main() -> None:
         fit(model, steps)
         results[n, 1] += accuracies(model, scenes) / seeds
         if (n, seed) == (0, 0):
-            converse(model)
+            show_answers(model)
 
     stages, questions = (
         ["random codes", "trained codes"],

@@ -130,9 +130,9 @@ REFUSALS = {
     + CLEAN.replace("152", "about 152"),
     "line 2: 'cm' in 'height' is among numbers": HEADER + "cm,date,name\n" + BODY,
     "line 4: 'soon' in 'seen' is among dates": CLEAN.replace("2024-03-07", "soon"),
-    "line 4: '2024-02-30' in 'seen' is no date": CLEAN.replace("03-07", "02-30"),
+    "line 4: '2024-02-30' in 'seen' is not a date": CLEAN.replace("03-07", "02-30"),
     "line 2: '01/02/2024' .* the day or the month": with_column(["01/02/2024", "02/02/2024"]),
-    "line 3: '02/13/2024' .* no date": with_column(["13/02/2024", "02/13/2024"]),
+    "line 3: '02/13/2024' .* not a date": with_column(["13/02/2024", "02/13/2024"]),
     "line 2: '1/15/55' .* no century": with_column(["1/15/55"]),
     "line 3: '1,234' .* decimals or thousands": with_column(["999", "1,234"]),
     "line 3: '1.234' .* decimals or thousands": with_column(["999", "1.234"], ";"),
@@ -146,7 +146,7 @@ REFUSALS = {
     "10 rows with a class in 'label', and has 0": re.sub(",[ab]\n", ",\n", CLEAN),
     "10 rows with a class .* has 0": HEADER,
     "no values beside the classes": with_column([""]),
-    "needs 2 columns": "",
+    "needs at least 2 columns": "",
     "not plain text": CLEAN.encode("utf-16-le"),
 }
 
@@ -172,7 +172,7 @@ def test_short_rows_are_padded_and_reported(load, capsys):
     assert "Short rows, padded: 4, first on line 4" in capsys.readouterr().out
 
 
-def test_lists_in_cells_are_no_numbers_and_no_columns(load):
+def test_lists_in_cells_are_neither_numbers_nor_columns(load):
     rows, _ = load("x,answers,label\n" + '0.5,"1,3",a\n1.5,2,b\n' * 6)
     assert rows["answers"].tolist() == repeated(["1,3", "2"])
     rows, _ = load("1;2;3,0.5,a\n4;5;6,1.5,b\n" * 6, has_header=False)

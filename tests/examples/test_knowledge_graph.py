@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torch_vsa as vsa
 
-# One test, since importing PyKEEN and PyTorch Geometric takes longer than all the rest.
+# This is a single test, so that only one worker pays for importing PyKEEN and PyTorch Geometric.
 
 
 @pytest.mark.filterwarnings("ignore")

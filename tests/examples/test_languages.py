@@ -1,4 +1,4 @@
-"""The examples on languages, in quick mode and without the network."""
+"""The example on languages, in quick mode and without the network."""
 
 import importlib
 import random

@@ -26,7 +26,7 @@ def test_quick_mode(example, tmp_path):
     assert (tmp_path / "molecules.png").exists()
 
 
-def test_the_shortcut_equals_fitting_on_each_fold(monkeypatch):
+def test_the_closed_form_equals_fitting_on_each_fold(monkeypatch):
     linear = pytest.importorskip("sklearn.linear_model")
     monkeypatch.syspath_prepend(ROOT / "examples")
     from molecules import PENALTIES, ridge_accuracy
@@ -41,7 +41,7 @@ def test_the_shortcut_equals_fitting_on_each_fold(monkeypatch):
         assert found == pytest.approx(model.score(x[fold].numpy(), labels[fold].numpy()))
 
 
-def test_attributes_after_the_neighbours_are_no_edges(monkeypatch, tmp_path):
+def test_attributes_after_the_neighbours_are_not_edges(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(ROOT / "examples")
     from _molecule_data import load
 
