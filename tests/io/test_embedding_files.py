@@ -73,7 +73,7 @@ def zipped(*names, contents=b""):
 
 
 def exported(index=True, sep=",", decimal=".", **columns):
-    """Lists, unless `wide` gives the headings of one column for each number."""
+    """A CSV from pandas with a column of lists, or with number columns headed by `wide`."""
     frame = pd.DataFrame({"text": NAMES})
     if wide := columns.pop("wide", None):
         frame = frame.assign(**columns).join(pd.DataFrame(MATRIX, columns=wide))
@@ -133,7 +133,7 @@ SAVINGS = {
 }
 
 
-# Each format meets a third of the savings, and each saving a third of the formats.
+# To save time, each format is tested with a third of the ways of saving it, in rotation.
 @pytest.mark.parametrize(
     ("form", "saving"),
     [(form, saving) for n, form in enumerate(FORMATS) for saving in list(SAVINGS)[n % 3 :: 3]],
@@ -214,7 +214,7 @@ def test_a_space_in_a_binary_name_never_shifts_the_numbers(read, options, end):
     assert np.array_equal(words.vectors, matrix)
 
 
-def test_errors_mends_only_the_damaged_name(read):
+def test_errors_replace_changes_only_the_damaged_name(read):
     names = ["poiré", "prüne"]
     for contents in (binary(names, MATRIX[:2]), "poiré 1 2\nprüne 3 4\n".encode()):
         cut = contents.replace("poiré".encode(), b"poir\xc3")
@@ -281,6 +281,7 @@ def test_files_that_gensim_writes(tmp_path, is_binary):
             {},
             {"Up (2009)": [0.5, 1], "It (2017)": [2, 3]},
         ),
+        ("a:1 2\na:3 4\n", {}, {"a:1": [2], "a:3": [4]}),
         ("w,PC1,PC2,bias\na,0.5,1,2.5\n", {}, {"a": [0.5, 1, 2.5]}),
         ('{"a": 0} 0.5 1\n', {}, {'{"a": 0}': [0.5, 1]}),
         (",w,x,y\n0,user:7,2,3\n", {}, {"user:7": [2, 3]}),
@@ -393,7 +394,7 @@ BINARY = binary("abc", MATRIX[:3])
         (gzip.compress(GOOD.encode())[:-9], "cut off or damaged"),
         (gzip.compress(GOOD.encode())[:-8] + bytes(8), "cut off or damaged"),
         (BINARY[:-3], "word 2: the file is cut off"),
-        (BINARY + BINARY, "more follows"),
+        (BINARY + BINARY, "goes on after the last word"),
         (BINARY.replace(b"\nb ", b"\n\xe9 "), "word 2: .*encoding="),
         (b"1 1\n" + bytes(100_000), "never ends"),
         (zipped("a.txt", "b.txt"), "zip archive of 2 files.*a.txt"),
@@ -415,7 +416,11 @@ def test_a_bad_file_is_an_error_with_the_line_and_the_cause(read, contents, mess
     [
         ("w,x\na,0.5\n", {"name_column": "word"}, r"'word' is not one of .*\['w', 'x'\]"),
         (GOOD, {"vector_columns": [1, 3]}, "3 is not one of the columns"),
-        (GOOD, {"name_column": 1, "vector_columns": [1, 2]}, "column to themselves"),
+        (
+            GOOD,
+            {"name_column": 1, "vector_columns": [1, 2]},
+            "unclear which column holds the names",
+        ),
         (BINARY, {"name_column": 0}, "no columns"),
         (GOOD, {"errors": "mend"}, "errors must be"),
         (GOOD.encode() + b"d 1\xff5 2\n", {"errors": "ignore"}, "line 4: .*not a number"),

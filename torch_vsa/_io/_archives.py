@@ -1,4 +1,4 @@
-"""Reading what ``torch.save`` wrote, without running any code from it."""
+"""Reads files that ``torch.save`` wrote, without running any code from them."""
 
 import os
 import warnings
@@ -12,7 +12,9 @@ from ._files import PathLike
 
 def check_version(path: PathLike, version: Any, newest: int) -> None:
     if type(version) is not int or version < 1:
-        raise ValueError(f"{path} is damaged: its format version is {version!r}.")
+        raise ValueError(
+            f"{path} is damaged: its format version is {version!r}. Copy or write it again."
+        )
     if version > newest:
         raise ValueError(
             f"{path} has format version {version}, newer than the version {newest} that this "
@@ -21,10 +23,10 @@ def check_version(path: PathLike, version: Any, newest: int) -> None:
 
 
 def read_plain(path: PathLike, kind: str, *, mmap: bool = False) -> Any:
-    """Reads a `torch.save` file that holds only tensors and plain values."""
+    """Reads a file that holds only tensors and plain values. Errors call it a ``kind``."""
     with open(path, "rb") as file:
         try:
-            # torch.load does not verify the archive's checksums. A checksum of 0 was not computed.
+            # torch.load does not verify checksums. If all are 0, the writer did not compute them.
             is_archive = zipfile.is_zipfile(file)
             if is_archive:
                 with zipfile.ZipFile(file) as archive:
@@ -37,7 +39,7 @@ def read_plain(path: PathLike, kind: str, *, mmap: bool = False) -> Any:
                 return torch.load(file, map_location="cpu", weights_only=True)
         except MemoryError:
             raise
-        except Exception as error:  # The unpickler raises nearly any type on foreign bytes.
+        except Exception as error:  # Invalid bytes make the unpickler raise almost any type.
             raise ValueError(
                 f"{path} is not a readable {kind}: it is truncated, damaged, of another format, or "
                 "holds Python objects, which are never loaded. Copy or write it again."

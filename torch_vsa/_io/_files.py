@@ -1,4 +1,4 @@
-"""Writing a file so that a crash leaves either the old one or the new one."""
+"""Writes a file so that a crash leaves either the old one or the new one."""
 
 import os
 import uuid
@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    target = Path(os.path.realpath(path))  # Writes through a link, as open() does.
+    target = Path(os.path.realpath(path))  # Follows a symbolic link, as open() does.
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the directory {target.parent} first.")
     if target.is_dir():

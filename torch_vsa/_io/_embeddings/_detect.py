@@ -7,70 +7,87 @@ from statistics import median_high
 
 from ._cells import (
     NAME_HEADINGS,
-    PROMISE,
     SEPARATORS,
+    WORD2VEC_HEADER,
+    counts_up,
     fields_of,
     has_decimal_commas,
     is_coordinate,
     is_fraction,
     is_number,
-    numbers_of,
+    trailing_numbers,
 )
-from ._columns import find_columns
+from ._collector import Collector, Options
+from ._columns import find_column_layout
 from ._layout import Layout
 from ._lines import Line
-from ._rows import Rows
 
-_GLUED_NUMBER = re.compile(r"[^\w\s.,+-](-?)\d+\.\d+(e[-+]?\d+)?\Z")  # apple=-0.5
+_NAME_WITH_NUMBER = re.compile(r"[^\w\s.,+-](-?)\d+\.\d+(e[-+]?\d+)?\Z")  # As in apple=-0.5.
 
 
-def detect(sample: Sequence[Line], rows: Rows) -> tuple[Layout, int]:
-    """The layout, and how many of the lines stand above the first row."""
-    separator = max(SEPARATORS, key=lambda each: _numbers_in(sample, each))
-    if found := find_columns(sample, separator, rows):
-        return found
+def detect_layout(sample: Sequence[Line], collector: Collector) -> tuple[Layout, int]:
+    """Returns the layout, and how many lines of the sample come before the first row."""
+    separator = max(SEPARATORS, key=lambda each: _numbers_per_row(sample, each))
+    found = find_column_layout(sample, separator, collector)
+    return found or _plain_layout(sample, separator, collector)
+
+
+def _numbers_per_row(sample: Sequence[Line], separator: str) -> int:
+    """How many numbers a typical row has if it is split at this separator."""
+    counts = (sum(map(is_number, fields_of(line, separator)[1:])) for _, line in sample[-8:])
+    return median_high([count for count in counts if count] or [0])
+
+
+def _plain_layout(
+    sample: Sequence[Line], separator: str, collector: Collector
+) -> tuple[Layout, int]:
+    """`detect_layout` for rows that are a name and then one cell for each number."""
+    options = collector.options
     table = [fields_of(line, separator) for _, line in sample]
     whole_numbers = not any(is_fraction(field) for fields in table for field in fields[1:])
-    widths = Counter(filter(None, (len(numbers_of(fields)) for fields in table)))
-    dim = rows.options.dim or max(widths, key=lambda width: (widths[width], width), default=1)
-    start, stated = 0, rows.options.dim is not None
-    for fields, (place, line) in zip(table, sample, strict=True):
-        if rows.options.skip is not None:
+    widths = Counter(filter(None, (len(trailing_numbers(fields)) for fields in table)))
+    dim = options.dim or max(widths, key=lambda width: (widths[width], width), default=1)
+    start, dim_is_given = 0, options.dim is not None
+    # Skip the titles and at most one header, unless skip= has said where the rows begin.
+    for fields, (line_number, line) in zip(table, sample, strict=True):
+        if options.skip is not None:
             break
-        promise = PROMISE.fullmatch(line)
-        # Without names, it may as well be the first row of a matrix with two columns.
-        if promise and (dim > 1 or (separator == " " and not _is_bare(table[start:], rows))):
-            dim, start, stated = int(promise[2]), start + 1, True
-            rows.promise(int(promise[1]), dim)
+        sizes = WORD2VEC_HEADER.fullmatch(line)
+        # Two whole numbers may also be an ordinary row of a file that has two columns.
+        if sizes and (
+            dim > 1 or (separator == " " and not _is_bare_matrix(table[start:], options))
+        ):
+            dim, start, dim_is_given = int(sizes[2]), start + 1, True
+            collector.expect(int(sizes[1]), dim)
             break
         if not _is_title(fields, dim, whole_numbers):
             if separator == " " and len(fields) == dim:  # A header's empty first cell was trimmed.
                 fields = ["", *fields]
-            if _heads_bare_matrix(fields, rows):
+            if _is_matrix_header(fields, options):
                 start += 1
             elif separator != " " or dim > 3 or not fields[0]:
-                start += _is_numbered_header(place, fields, dim, whole_numbers, rows)
+                start += _is_numbered_header(line_number, fields, dim, whole_numbers, collector)
             break
         start += 1
 
-    names = [fields[0] for fields in table[start:] if any(fields)]
-    named = stated or not (all(map(is_number, names)) and any(map(is_fraction, names)))
-    if named and not stated and not rows.options.needs_names:
-        header = table[start - 1] if start else []
-        named = not is_coordinate(names, header if len(header) == dim + 1 else [], whole_numbers)
-    if not named and rows.options.needs_names:
-        raise ValueError(
-            f"{rows.path} has numbers in its first column, where the names belong. Give the matrix "
-            f"to Vocabulary.from_vectors, or pass dim={dim} if those numbers are the names."
-        )
-    glued = [_GLUED_NUMBER.search(name) for name in names]
-    if not stated and all(glued) and any(match and match[1] for match in glued):
-        raise rows.error(
-            sample[start][0],
-            f"{names[0][-40:]!r} seems to be a name and its first number. Put a tab between them. "
-            f"Only if all of it is the name, pass dim={dim} to Vocabulary.from_file.",
-        )
-    numbers = [number for fields in table[start:] for number in numbers_of(fields)]
+    named = True
+    if not dim_is_given:
+        names = [fields[0] for fields in table[start:] if any(fields)]
+        header = table[start - 1] if start and len(table[start - 1]) == dim + 1 else []
+        named = _are_names(names, header, whole_numbers, options)
+        if not named and options.needs_names:
+            raise ValueError(
+                f"{collector.path} has numbers in its first column, where the names belong. Give "
+                f"the matrix to Vocabulary.from_vectors, or pass dim={dim} if those numbers are "
+                "the names."
+            )
+        if _include_first_number(names):
+            raise collector.error(
+                sample[start][0],
+                f"{names[0][-40:]!r} seems to be a name and its first number. Put a tab between "
+                f"them. If all of it is the name, pass dim={dim} to Vocabulary.from_file.",
+            )
+    numbers = [number for fields in table[start:] for number in trailing_numbers(fields)]
     layout = Layout(
         separator,
         dim + (not named),
@@ -78,51 +95,65 @@ def detect(sample: Sequence[Line], rows: Rows) -> tuple[Layout, int]:
         whole_numbers=whole_numbers,
         names_quoted=all(line.startswith('"') for _, line in sample[start:]),
         named=named,
-        checks_names=rows.options.dim is None,
+        checks_names=options.dim is None,
     )
     return layout, start
 
 
-def _is_bare(table: Sequence[Sequence[str]], rows: Rows) -> bool:
-    return not rows.options.needs_names and all(is_number(fields[0]) for fields in table)
+def _are_names(
+    column: Sequence[str], header: Sequence[str], whole_numbers: bool, options: Options
+) -> bool:
+    """Whether the first column holds names rather than the first number of each vector."""
+    if all(map(is_number, column)) and any(map(is_fraction, column)):
+        return False
+    return options.needs_names or not is_coordinate(column, header, whole_numbers)
 
 
-def _numbers_in(sample: Sequence[Line], separator: str) -> int:
-    """In a typical row."""
-    counts = (sum(map(is_number, fields_of(line, separator)[1:])) for _, line in sample[-8:])
-    return median_high([count for count in counts if count] or [0])
+def _include_first_number(names: Sequence[str]) -> bool:
+    """Whether each name ends in a symbol and a fraction, and one of those is negative.
+
+    That is how a file with an unknown delimiter looks, as in "apple=-0.5". Names such as "lr=0.1"
+    have no minus sign.
+    """
+    matches = [_NAME_WITH_NUMBER.search(name) for name in names]
+    return all(matches) and any(match and match[1] for match in matches)
+
+
+def _is_bare_matrix(table: Sequence[Sequence[str]], options: Options) -> bool:
+    return not options.needs_names and all(is_number(fields[0]) for fields in table)
 
 
 def _is_title(fields: Sequence[str], dim: int, whole_numbers: bool) -> bool:
-    """Whatever could be a damaged first row is no title, so that it gives an error."""
-    if 0 < len(numbers_of(fields)) >= min(dim, len(fields) - 1):
+    """Whether a line is text to skip. One that could be a damaged row is not, so that it raises."""
+    if 0 < len(trailing_numbers(fields)) >= min(dim, len(fields) - 1):
         return False
     return not any(map(is_number if whole_numbers else is_fraction, fields[1:]))
 
 
-def _heads_bare_matrix(fields: Sequence[str], rows: Rows) -> bool:
-    """pandas heads a matrix with 0, 1, 2 and so on, and others with 1, 2, 3."""
-    counted, heads = [str(n) for n in range(len(fields) + 1)], [field.strip() for field in fields]
-    return not rows.options.needs_names and len(heads) > 2 and heads in (counted[:-1], counted[1:])
+def _is_matrix_header(fields: Sequence[str], options: Options) -> bool:
+    """Whether a line numbers all columns of a matrix without names, as "0,1,2" does."""
+    headings = [field.strip() for field in fields]
+    return not options.needs_names and len(headings) > 2 and counts_up(headings)
 
 
 def _is_numbered_header(
-    place: int, fields: Sequence[str], dim: int, whole_numbers: bool, rows: Rows
+    line_number: int, fields: Sequence[str], dim: int, whole_numbers: bool, collector: Collector
 ) -> bool:
-    """pandas heads its columns 0, 1, 2 and so on. A spreadsheet may format them as 0.00."""
-    counted, heads = [str(n) for n in range(dim + 1)], [field.strip() for field in fields[1:]]
-    has_heading = fields[0].strip().lower().removesuffix("s") in NAME_HEADINGS
-    if has_heading and (dim > 3 or not fields[0]):
-        heads = [_as_whole_number(head) for head in heads]
-    if heads not in (counted[:-1], counted[1:]):
+    """Whether a line such as "word,0,1,2" is a header, and not a row with those values."""
+    headings = [field.strip() for field in fields[1:]]
+    has_name_heading = fields[0].strip().lower().removesuffix("s") in NAME_HEADINGS
+    if has_name_heading and (dim > 3 or not fields[0]):
+        # A spreadsheet may have formatted the headings as 0.00, 1.00 and so on.
+        headings = [_as_whole_number(heading) for heading in headings]
+    if len(headings) != dim or not counts_up(headings):
         return False
-    if has_heading:
+    if has_name_heading:
         return True
     if not whole_numbers and 1 < dim < 4:
-        raise rows.error(
-            place,
-            "this may be a header or a row. Give the columns names, or tell "
-            f"Vocabulary.from_file: skip={place} for a header, skip={place - 1} for a row.",
+        raise collector.error(
+            line_number,
+            "this may be a header or a row. Give the columns names, or tell Vocabulary.from_file: "
+            f"skip={line_number} for a header, skip={line_number - 1} for a row.",
         )
     return not whole_numbers and dim > 1
 

@@ -1,4 +1,4 @@
-"""Gathers a file's names and vectors, within the size limit."""
+"""The reader's options, and the object that collects names and vectors as a file is read."""
 
 import codecs
 import warnings
@@ -12,15 +12,17 @@ from torch import Tensor
 
 from ..._utils import _checks
 
-_LINE_COST = 32  # What Python spends on a name beside its letters, in float32 numbers.
+# The memory that Python needs for a name beyond its characters, counted in float32 numbers.
+_NAME_OVERHEAD = 32
 
-# An embedding file repeats a few names by accident. Past this share of rows they are class labels.
+# An embedding file may repeat a few names by accident, and those rows are dropped. If the caller
+# needs no names and more than this share of rows repeat one, they are class labels: all rows stay.
 _MOST_REPEATS = 0.1
 
 
 @dataclass(frozen=True)
 class Options:
-    """Those of ``Vocabulary.from_file``, and whether a matrix without names will do."""
+    """The options of ``Vocabulary.from_file``. ``needs_names=False`` also admits a bare matrix."""
 
     limit: int | None = None
     encoding: str | None = None
@@ -47,60 +49,65 @@ class Options:
         return self.name_column is not None or self.vector_columns is not None
 
 
-class Rows:
+class Collector:
+    """Collects a file's names and vectors within the size limit, and builds the error messages."""
+
     def __init__(self, path: Path, options: Options, report: Callable[[int], None]) -> None:
         self.path, self.options, self._report = path, options, report
-        self.names: dict[str, int] = {}  # to their rows
-        self.unit, self.reached = "line", 0  # Where the reader is, for messages.
-        self.count = 0  # with repeated names
-        self._promised: int | None = None
-        self._numbers = bytearray()  # Grows in place, so the matrix is never held twice.
-        self._letters = 0
+        self.names: dict[str, int] = {}  # The index of each distinct name.
+        self.unit, self.position = "line", 0  # The last line, or word of a binary file, read.
+        self.count = 0  # The rows read, including those that repeat a name.
+        self._promised: int | None = None  # The number of words in a word2vec header.
+        self._numbers = bytearray()  # It grows in place, so the matrix is never held twice.
+        self._characters = 0
         self._first_repeat = ""
-        self._repeats: list[int] = []  # Rows that repeat a name, while they may yet be kept.
+        self._repeats: list[int] = []  # Rows that repeat a name, kept in case names are labels.
 
-    def error(self, place: int, cause: str) -> ValueError:
-        return ValueError(f"{self.path}, {self.unit} {place}: {cause}")
+    def error(self, position: int, cause: str) -> ValueError:
+        return ValueError(f"{self.path}, {self.unit} {position}: {cause}")
 
-    def decode(self, name: bytes, place: int) -> str:
+    def decode(self, name: bytes, position: int) -> str:
         encoding = self.options.encoding or "utf-8"
         try:
             return name.decode(encoding, self.options.errors)
         except UnicodeDecodeError as error:
             raise self.error(
-                place,
+                position,
                 f"the byte {name[error.start]:#x} in the name is not {encoding}. If a few names "
                 'are cut or damaged, pass errors="replace" to Vocabulary.from_file. If the file '
                 'has another encoding, pass that, such as encoding="cp1252" for Western Windows.',
             ) from None
 
-    def promise(self, count: int, dim: int) -> None:
-        """Takes in a word2vec header."""
+    def expect(self, count: int, dim: int) -> None:
+        """Records the sizes in a word2vec header, and refuses a file that is too large."""
         if self.options.dim not in (None, dim):
-            raise ValueError(f"dim={self.options.dim}, but the header of {self.path} says {dim}.")
+            raise ValueError(
+                f"dim={self.options.dim} was passed, but the header of {self.path} says {dim}. "
+                "Leave out dim, or correct the header."
+            )
         self._promised = count
         self.check_size(min(count, self.options.limit or count), dim)
 
     def check_size(self, more_rows: int = 0, dim: int = 0) -> None:
-        """Names and empty lines count too, or a file of little else could unpack without end."""
-        held = len(self._numbers) // 4 + self._letters + _LINE_COST * self.reached
+        """Counts names and blank lines too, so that an archive full of them also hits the limit."""
+        held = len(self._numbers) // 4 + self._characters + _NAME_OVERHEAD * self.position
         _checks.size_limit(
-            f"Reading {self.path} past {self.unit} {self.reached}",
-            held + more_rows * (dim + _LINE_COST),
-            "Use its first rows only (limit= of Vocabulary.from_file)",
+            f"Reading {self.path} past {self.unit} {self.position}",
+            held + more_rows * (dim + _NAME_OVERHEAD),
+            "Pass limit= to Vocabulary.from_file to read only its first rows",
             torch.float32,
         )
 
-    def extend(self, places: Sequence[int], names: Sequence[str], vectors: np.ndarray) -> None:
+    def extend(self, positions: Sequence[int], names: Sequence[str], vectors: np.ndarray) -> None:
         finite = np.isfinite(vectors).all(1)
         if not finite.all():
             row = int(finite.argmin())
             raise self.error(
-                places[row],
+                positions[row],
                 f"the vector of {names[row][:40]!r} holds NaN, infinity or a number too large "
                 "for float32. Remove that row.",
             )
-        self._letters += sum(map(len, names))
+        self._characters += sum(map(len, names))
         self.check_size(*vectors.shape)
         known, kept = self.names, []
         for row, name in enumerate(names):
@@ -109,7 +116,7 @@ class Rows:
                 kept.append(row)
                 continue
             if not self._first_repeat:
-                self._first_repeat = f"{name[:40]!r} in {self.unit} {places[row]}"
+                self._first_repeat = f"{name[:40]!r} in {self.unit} {positions[row]}"
             if not self.options.needs_names:
                 self._repeats.append(self.count + row)
                 kept.append(row)
@@ -119,14 +126,16 @@ class Rows:
         self._report(self.count)
 
     def finish(self) -> None:
+        """Checks the number of rows against the header, and warns about repeated names."""
         promised = self._promised
         if promised is not None and self.count < min(promised, self.options.limit or promised):
             raise self.error(
-                self.reached,
+                self.position,
                 f"the file is cut off. Its header promises {promised:,} words, but it holds "
                 f"{self.count:,}. Download or copy it again, or correct the header.",
             )
-        uncounted = next(reversed(self.names), "") == "<unk>"  # GloVe adds it after its header.
+        # GloVe appends the word <unk> without counting it in the header.
+        uncounted = next(reversed(self.names), "") == "<unk>"
         if promised is not None and self.count - uncounted > promised:
             raise ValueError(
                 f"{self.path} holds more than the {promised:,} words that its header promises. "
@@ -134,20 +143,20 @@ class Rows:
             )
         if not self.count:
             raise ValueError(f"{self.path} holds no vectors. Each row needs a name, then numbers.")
-        if self._first_repeat and not self._has_labels():
+        if self._first_repeat and not self._names_are_labels():
             warnings.warn(
                 f"{self.path} repeats a name in {self.count - len(self.names):,} of its rows, "
                 f"first {self._first_repeat}. Each name keeps its first vector.",
                 stacklevel=4,
             )
 
-    def _has_labels(self) -> bool:
+    def _names_are_labels(self) -> bool:
         return len(self._repeats) > _MOST_REPEATS * self.count
 
     @property
     def vectors(self) -> Tensor:
         numbers = np.frombuffer(self._numbers, np.float32)
         matrix = numbers.reshape(len(self.names) + len(self._repeats), -1)
-        if self._repeats and not self._has_labels():
+        if self._repeats and not self._names_are_labels():
             matrix = np.delete(matrix, self._repeats, 0)
         return torch.from_numpy(matrix)
