@@ -88,7 +88,7 @@ def test_the_hurwitz_equations_hold_up_to_8(block):
 
 
 def fixed_point_gap(layer, pairs):
-    """How far P = Q = R is from the paper's two conditions."""
+    """The relative residual of the paper's two fixed-point conditions, for P = Q = R."""
     P = layer.tensors(dtype=torch.float64)[0]
     crosstalk = pairs * torch.einsum("ijk,lmk,lmn->ijn", P, P, P)
     swap = torch.einsum("ljk,imk,lmn->ijn", P, P, P)

@@ -1,4 +1,4 @@
-"""Errors by Monte Carlo."""
+"""Monte Carlo estimates of a layer's unbinding errors."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,13 @@ from .layers._binding import Binding, require_binding
 
 @dataclass(frozen=True)
 class MeasuredErrors:
-    """What `measure_errors` found.
+    """The result of `measure_errors`.
 
     Attributes:
         error_a: The mean squared error of `unbind_a`.
-        error_b: That of `unbind_b`.
-        standard_error_a: How far `error_a` typically is from its expectation.
-        standard_error_b: The same for `error_b`.
+        error_b: The mean squared error of `unbind_b`.
+        standard_error_a: The standard error of the estimate `error_a`.
+        standard_error_b: The standard error of the estimate `error_b`.
     """
 
     error_a: float
@@ -30,13 +30,13 @@ class MeasuredErrors:
 def measure_errors(
     layer: Binding, pairs: int = 1, samples: int = 10_000, generator: torch.Generator | None = None
 ) -> MeasuredErrors:
-    """Draws bundles of Gaussian pairs, and unbinds every pair from both sides.
+    """Estimates both unbinding errors by unbinding every pair of random Gaussian bundles.
 
     Args:
         layer: Any binding.
-        pairs: The pairs in each bundle.
+        pairs: The number of pairs in each bundle.
         samples: The number of bundles.
-        generator: Takes the place of torch's global one.
+        generator: Draws the pairs. By default torch's global generator does.
 
     Returns:
         `.error_a` and `.error_b`, the mean squared errors, with their `.standard_error_a` and
@@ -52,7 +52,7 @@ def measure_errors(
     pairs, samples = _checks.count("pairs", pairs), _checks.count("samples", samples, minimum=2)
     _checks.generator(generator)
     device, dtype = layer._placement()
-    if device.type == "meta":  # A layer without tensors needs no values from there.
+    if device.type == "meta":  # A layer without tensors can still be measured on the CPU.
         device, dtype = layer._placement("cpu")
     _checks.size_limit("One bundle", pairs * layer.bound_dim, "Use fewer pairs", dtype)
     chunk = rows_per_chunk(pairs * layer.bound_dim + layer._scratch_size())
@@ -63,8 +63,8 @@ def measure_errors(
         both = torch.randn(shape, generator=generator, device=source, dtype=dtype).to(device)
         a, b = both
         c = layer.bundle(a, b).unsqueeze(-2)
-        misses = torch.stack([layer.unbind_a(c, b), layer.unbind_b(c, a)]) - both
-        per_bundle.append(misses.to(_dtypes.at_least_single(dtype)).square().mean((2, 3)).cpu())
+        residuals = torch.stack([layer.unbind_a(c, b), layer.unbind_b(c, a)]) - both
+        per_bundle.append(residuals.to(_dtypes.at_least_single(dtype)).square().mean((2, 3)).cpu())
     # The pairs of one bundle are correlated, so bundles are the independent samples.
     spread, mean = torch.std_mean(torch.cat(per_bundle, 1).double(), dim=1)
     return MeasuredErrors(*mean.tolist(), *(spread / samples**0.5).tolist())

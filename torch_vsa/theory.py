@@ -1,6 +1,6 @@
 """Exact errors on Gaussian pairs, and the paper's estimates.
 
-An error is the mean of ``(a_hat - a)**2`` over coordinates, for unit-variance inputs.
+An error here is the mean of ``(a_hat - a)**2`` over coordinates, for unit-variance inputs.
 """
 
 import math
@@ -21,7 +21,7 @@ def expected_errors(layer: Binding, pairs: int = 1) -> tuple[float, float]:
 
     Args:
         layer: A binding of this package, or a bilinear one of your own.
-        pairs: The pairs in the bundle.
+        pairs: The number of pairs in the bundle.
 
     Examples:
         >>> from torch_vsa import OctonionBind
@@ -35,13 +35,13 @@ def expected_errors(layer: Binding, pairs: int = 1) -> tuple[float, float]:
 
 
 def quadratic_errors(P: Tensor, Q: Tensor, R: Tensor, pairs: int = 1) -> tuple[Tensor, Tensor]:
-    """The two errors of `expected_errors`, from tensors, and differentiable.
+    """The two errors of `expected_errors`, as a differentiable function of P, Q and R.
 
     Args:
-        P: Binds, `(dim, dim, bound_dim)`.
-        Q: Unbinds a, of the same shape.
-        R: Unbinds b, of the same shape.
-        pairs: The pairs in the bundle.
+        P: The binding tensor, of shape `(dim, dim, bound_dim)`.
+        Q: The tensor that unbinds a, of the same shape.
+        R: The tensor that unbinds b, of the same shape.
+        pairs: The number of pairs in the bundle.
 
     Examples:
         >>> ones = torch.ones(1, 1, 1)
@@ -66,12 +66,15 @@ def _differentiable_errors(
 
 
 def lower_bound(dim: int, bound_dim: int | None = None, pairs: int = 1) -> float:
-    """The leading term of an unbiased binding's error at many pairs. It is not a floor.
+    """`pairs * dim / bound_dim`, the leading term of an unbiased binding's error at many pairs.
+
+    It is not a lower bound for every binding. A biased one, such as a layer with `scale="mmse"`,
+    can have a smaller error.
 
     Args:
         dim: The size of a and b.
         bound_dim: The size of c. By default `dim`.
-        pairs: The pairs in the bundle.
+        pairs: The number of pairs in the bundle.
 
     Examples:
         >>> lower_bound(128, 512, pairs=10)
@@ -89,7 +92,7 @@ def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
 
     Args:
         layer: A bilinear binding.
-        pairs: The pairs in the bundle.
+        pairs: The number of pairs in the bundle.
         words: The size of the codebook.
 
     Examples:
@@ -103,6 +106,7 @@ def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
     signal, target, bound, unbound = _score_statistics(layer, pairs)
     if unbound == 0:  # All scores are zero.
         return 1 - 1 / words
+    # Integrate, over the right word's score, the probability that another word scores higher.
     z = torch.linspace(-38, 38, 30_001, dtype=torch.float64, device="cpu")
     score = signal + z * math.sqrt(target)
     log_correct = (pairs - 1) * torch.special.log_ndtr(score / math.sqrt(bound))
@@ -111,7 +115,10 @@ def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
 
 
 def _score_statistics(layer: Binding, pairs: int) -> tuple[float, float, float, float]:
-    """The target's mean score, and the variances for it, other bound words and unbound words."""
+    """The mean score of the right word, and three variances of scores.
+
+    They are those of the right word, of another word in the bundle, and of a word outside it.
+    """
     dim = layer.dim
     over_keys, over_words, mirrored = layer._score_moments()
     unbound = pairs * over_keys.cross + over_keys.gain + over_keys.swap

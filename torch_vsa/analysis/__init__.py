@@ -1,4 +1,4 @@
-"""What a learned binding is made of."""
+"""Finds the block structure of a learned binding."""
 
 from ._blocks import BlockStructure, block_structure
 

@@ -1,4 +1,4 @@
-"""Runs the updates until the errors stand still."""
+"""The solver's main loop: it updates P, Q and R in turn until the errors converge."""
 
 import math
 from collections.abc import Callable
@@ -17,19 +17,21 @@ from . import _updates
 
 _METHODS = {"fast": _updates.fast, "exact": _updates.exact, "joint": _updates.joint}
 
-# The errors creep along the plateau, but over this many iterations they always move visibly.
+# Convergence is judged over this many iterations, because on a plateau a single iteration changes
+# the errors very little.
 _WINDOW = 10
 TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class Solution:
-    """What `fixed_point` found.
+    """The result of `fixed_point`.
 
     Attributes:
         layer: The binding.
-        errors: `(iterations, 2)`: both sides after each iteration, ending with the layer's own.
-        converged: Whether it stopped because the errors had settled.
+        errors: `error_a` and `error_b` after each iteration, of shape `(iterations, 2)`. The last
+            row holds the errors of `layer`.
+        converged: Whether the solver stopped because the errors met `tolerance`.
     """
 
     layer: QuadraticBind
@@ -58,17 +60,17 @@ def fixed_point(
     Args:
         dim: The size of a and b.
         bound_dim: The size of c. By default `dim`.
-        pairs: The pairs in the bundle whose error is minimised.
+        pairs: The number of pairs in the bundle whose error is minimised.
         method: `"exact"` is the paper's Algorithm 1, and `"fast"` approximates each of its solves.
             `"joint"` never lets `error_a + error_b` rise.
-        iterations: The most that it runs.
+        iterations: The maximum number of iterations.
         init: A binding to start from, in place of a random one.
-        generator: Takes the place of torch's global one.
-        tolerance: It stops once both errors have stayed within `tolerance * (1 - error)` for ten
-            iterations. 0 runs them all.
-        callback: Gets the solution so far after each iteration.
+        generator: Draws the random start. By default torch's global generator does.
+        tolerance: The solver stops once each error has varied by less than
+            `tolerance * (1 - error)` over ten iterations. With 0 it runs all `iterations`.
+        callback: Is called with the current `Solution` after each iteration.
         progress: Whether to show a progress bar.
-        device: Where it computes.
+        device: The device of the computation and of the resulting layer.
         dtype: The floating-point type of the resulting layer.
 
     Examples:
@@ -88,14 +90,16 @@ def fixed_point(
     dtype = floating(dtype)
     check_size(dim, bound_dim, method)
 
-    working = _dtypes.at_least_single(dtype) if method == "fast" else torch.float64
+    work_dtype = _dtypes.at_least_single(dtype) if method == "fast" else torch.float64
     if device is None and init is not None:
         device = init._placement()[0]
     device = torch.empty(0, device=device).device
-    lacks_dtype = working == torch.float64 != _dtypes.most_precise(device)
-    workplace = torch.device("cpu") if lacks_dtype else device
-    with _dtypes.without_autocast(workplace):
-        tensors = _without_spare_axes(*_start(dim, bound_dim, init, generator, workplace, working))
+    lacks_float64 = work_dtype == torch.float64 != _dtypes.most_precise(device)
+    work_device = torch.device("cpu") if lacks_float64 else device
+    with _dtypes.without_autocast(work_device):
+        tensors = _reduce_bound_dim(
+            *_initial_tensors(dim, bound_dim, init, generator, work_device, work_dtype)
+        )
 
     def as_layer() -> QuadraticBind:
         padding = 0, bound_dim - tensors[0].shape[-1]
@@ -106,18 +110,20 @@ def fixed_point(
     converged = False
     with progress_bar(iterations, "fixed point", progress) as advance:
         while len(history) < iterations and not converged:
-            with _dtypes.without_autocast(workplace):
+            with _dtypes.without_autocast(work_device):
                 tensors, errors = iterate(*_updates.rebalanced(*tensors), pairs)
             if not math.isfinite(sum(errors)):
-                raise FloatingPointError("The solver diverged. Try method='joint', which cannot.")
+                raise FloatingPointError(
+                    "The solver diverged. Use method='joint', which cannot diverge."
+                )
             history.append(errors)
             converged = is_flat(history, tolerance)
             advance(len(history), f"error_a {errors[0]:.5f}  error_b {errors[1]:.5f}")
             if callback is not None:
-                callback(Solution(as_layer(), _as_tensor(history), converged))
+                callback(Solution(as_layer(), _history_tensor(history), converged))
     layer = as_layer()
     history[-1] = expected_errors(layer, pairs)
-    return Solution(layer, _as_tensor(history), converged)
+    return Solution(layer, _history_tensor(history), converged)
 
 
 def check_size(
@@ -127,6 +133,7 @@ def check_size(
     smaller: str = "a smaller dim",
     faster: str = "method='fast'",
 ) -> None:
+    """Refuses a problem that is too large. ``smaller`` and ``faster`` are the advice to give."""
     call = f"fixed_point({dim}, {bound_dim}, method={method!r})"
     _checks.size_limit(call, dim**2 * bound_dim, f"Use {smaller}")
     if method == "exact":
@@ -134,7 +141,7 @@ def check_size(
         _checks.size_limit(call, elements, f"Use {faster}", torch.float64)
 
 
-def _start(
+def _initial_tensors(
     dim: int,
     bound_dim: int,
     init: Binding | None,
@@ -143,7 +150,7 @@ def _start(
     dtype: torch.dtype,
 ) -> Tensors:
     if init is None:
-        # Drawn in float32, so that one seed gives all methods the same start.
+        # Draw in float32, so that one seed gives all methods the same start.
         empty = torch.empty(3, dim, dim, bound_dim, device=device, dtype=torch.float32)
         P, Q, R = draw(empty, generator).to(dtype)
         return P, Q, R
@@ -158,8 +165,8 @@ def _start(
     return P, Q, R
 
 
-def _without_spare_axes(P: Tensor, Q: Tensor, R: Tensor) -> Tensors:
-    """c is a linear function of dim**2 products, so more entries than that add nothing."""
+def _reduce_bound_dim(P: Tensor, Q: Tensor, R: Tensor) -> Tensors:
+    """Reduces c to at most dim**2 entries. It is a linear function of that many products."""
     if P.shape[-1] <= len(P) ** 2:
         return P, Q, R
     basis = torch.linalg.qr(P.flatten(0, 1).mT).Q
@@ -167,11 +174,12 @@ def _without_spare_axes(P: Tensor, Q: Tensor, R: Tensor) -> Tensors:
 
 
 def is_flat(history: list[tuple[float, float]], tolerance: float) -> bool:
+    """Whether both errors have converged."""
     if len(history) < _WINDOW:
         return False
     sides = zip(*history[-_WINDOW:], strict=True)
     return all(max(side) - min(side) < tolerance * abs(1 - side[-1]) for side in sides)
 
 
-def _as_tensor(history: list[tuple[float, float]]) -> Tensor:
+def _history_tensor(history: list[tuple[float, float]]) -> Tensor:
     return torch.tensor(history, dtype=torch.float64, device="cpu")

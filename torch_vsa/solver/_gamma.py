@@ -1,10 +1,11 @@
-"""The paper's matrix Gamma, which makes one side's error a quadratic in one tensor.
+"""The paper's matrix Gamma, the quadratic form of one unbinding error in one of the tensors.
 
-Given the tensor Y, ``dim * error = dim - 2 <X, Y> + <X, Gamma X>``, where for each slice X[l]
+With the tensor Y fixed, ``dim * error = dim - 2 <X, Y> + <X, Gamma X>``, where for each slice X[l]
 
     Gamma X[l] = pairs * X[l] G + sum_i <X[l], Y[i]> Y[i] + sum_i Y[i] X[l].T Y[i]
 
-and ``G = sum_i Y[i].T Y[i]``. X and Y are P and Q, in either order.
+and ``G = sum_i Y[i].T Y[i]``. For ``error_a``, X and Y are P and Q, in either order. For
+``error_b`` they are P and R, with their first two axes swapped.
 """
 
 import torch
@@ -16,6 +17,8 @@ from .._utils._linalg import composition_gram, matrix_power
 
 
 class Gamma:
+    """Gamma as a linear map, for Y = ``given`` and the error of ``side`` "a" or "b"."""
+
     def __init__(self, given: Tensor, pairs: int, side: str) -> None:
         self.side, self.pairs = side, pairs
         self.target = given
@@ -35,10 +38,10 @@ class Gamma:
         return 1 - float((tensor * (2 * self.target - image)).sum()) / len(tensor)
 
     def solve(self, right_side: Tensor) -> Tensor:
-        """One Cholesky factorisation for all slices.
+        """Solves ``Gamma X = right_side``, with one Cholesky factorisation for all slices.
 
-        Whitening the composition axis first leaves eigenvalues near 1, apart from those of
-        directions that do not change the error. The ridge covers these.
+        Whitening the axis of c first brings the eigenvalues near 1, except in directions that do
+        not change the error. A small ridge keeps the matrix positive definite in those.
         """
         dim, _, bound_dim = self.slices.shape
         whiten = matrix_power(self.gram, -0.5)
@@ -56,14 +59,15 @@ class Gamma:
         return self._oriented(columns.mT.reshape(Y.shape) @ whiten)
 
     def _oriented(self, tensor: Tensor) -> Tensor:
-        """Puts the recovered index first. Its own inverse."""
+        """Puts the axis of the recovered vector first. A second call undoes it."""
         return tensor if self.side == "a" else tensor.transpose(0, 1)
 
     def _swap(self, X: Tensor) -> Tensor:
+        """The last term of Gamma X, ``sum_i Y[i] X[l].T Y[i]``."""
         Y = self.slices
         dim, _, bound_dim = Y.shape
         if bound_dim <= 2 * dim and (dim * bound_dim) ** 2 <= _checks.max_elements():
-            # Summing over i once halves the cost of each later product.
+            # Caching the sum over i halves the cost of each later call.
             if self._swap_matrix is None:
                 self._swap_matrix = (Y.flatten(1).mT @ Y.flatten(1)).view(dim, -1, bound_dim)
             rows = X.mT.flatten(1).expand(dim, -1, -1)

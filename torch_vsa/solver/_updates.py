@@ -1,4 +1,4 @@
-"""One iteration of each method: ``(P, Q, R)`` to new tensors and their two errors."""
+"""One iteration of each method. It takes P, Q and R, and returns new ones with their errors."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ _WORST_CONDITION = 100.0
 
 
 def exact(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
-    """The paper's Algorithm 1. Solving for the change keeps the ridge from biasing the result."""
+    """The paper's Algorithm 1. It solves for each tensor's change, so the ridge adds no bias."""
 
     def update(tensor: Tensor, gamma: Gamma) -> Tensor:
         return tensor + gamma.solve(gamma.target - gamma(tensor))
@@ -29,28 +29,31 @@ def exact(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
 
 
 def fast(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
-    """The same four updates, each only begun: the next iteration goes on from there."""
-    Q, _ = _descend(Q, [Gamma(P, pairs, "a")], _FAST_STEPS)
-    P, _ = _descend(P, [side_a := Gamma(Q, pairs, "a")], _FAST_STEPS)
-    R, _ = _descend(R, [Gamma(P, pairs, "b")], _FAST_STEPS)
-    P, residual = _descend(P, [side_b := Gamma(R, pairs, "b")], _FAST_STEPS)
+    """The updates of `exact`, each approximated by a few warm-started conjugate-gradient steps."""
+    Q, _ = _minimise(Q, [Gamma(P, pairs, "a")], _FAST_STEPS)
+    P, _ = _minimise(P, [side_a := Gamma(Q, pairs, "a")], _FAST_STEPS)
+    R, _ = _minimise(R, [Gamma(P, pairs, "b")], _FAST_STEPS)
+    P, residual = _minimise(P, [side_b := Gamma(R, pairs, "b")], _FAST_STEPS)
     return (P, Q, R), (side_a.error(P), side_b.error(P, R - residual))
 
 
 def joint(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
-    """P minimises the sum of both errors, so no update can raise it."""
-    effort = _JOINT_STEPS, _JOINT_TOLERANCE
-    Q, _ = _descend(Q, [Gamma(P, pairs, "a")], *effort)
-    R, _ = _descend(R, [Gamma(P, pairs, "b")], *effort)
+    """Updates P for the sum of both errors at once, so that no update can raise that sum."""
+    limits = _JOINT_STEPS, _JOINT_TOLERANCE
+    Q, _ = _minimise(Q, [Gamma(P, pairs, "a")], *limits)
+    R, _ = _minimise(R, [Gamma(P, pairs, "b")], *limits)
     side_a, side_b = Gamma(Q, pairs, "a"), Gamma(R, pairs, "b")
-    P, _ = _descend(P, [side_a, side_b], *effort)
+    P, _ = _minimise(P, [side_a, side_b], *limits)
     return (P, Q, R), (side_a.error(P), side_b.error(P))
 
 
-def _descend(
+def _minimise(
     tensor: Tensor, sides: list[Gamma], steps: int, tolerance: float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """Conjugate gradients on the sum of these sides' errors, preconditioned by G."""
+    """Lowers the sum of these sides' errors, and returns the new tensor and its residual.
+
+    It runs conjugate gradients, with the Gram matrix G as the preconditioner.
+    """
     first, *others = sides
 
     def apply(x: Tensor) -> Tensor:
@@ -59,7 +62,8 @@ def _descend(
     target = sum((side.target for side in others), first.target)
     inverse = matrix_power(sum((side.gram for side in others), first.gram), -1, floor=1e-5)
     residual = target - apply(tensor)
-    # Gamma can be singular, and then steps that chase rounding errors grow without bound.
+    # Stop once the residual is only rounding error. Gamma can be singular, and further steps would
+    # then grow without bound.
     noise = 30 * torch.finfo(tensor.dtype).eps * float(target.norm())
     tolerance = max(tolerance, noise / max(float(residual.norm()), noise, 1e-300))
     change, residual = conjugate_gradients(
@@ -69,12 +73,16 @@ def _descend(
 
 
 def rebalanced(P: Tensor, Q: Tensor, R: Tensor) -> Tensors:
-    """Whitens P if it has drifted along the invariance ``P A, Q inv(A).T, R inv(A).T``."""
+    """Whitens the axis of c in P if it has become ill-conditioned or badly scaled.
+
+    ``P A, Q inv(A).T, R inv(A).T`` have the same errors for any invertible A, so the iteration can
+    drift in that direction.
+    """
     gram = composition_gram(P.cpu().double())
     smallest, largest = torch.linalg.eigvalsh(gram)[[0, -1]].tolist()
     if largest < _WORST_CONDITION * smallest and 1e-4 < largest < 1e4:
         return P, Q, R
-    whiten, colour = (
+    whiten, unwhiten = (
         _dtypes.moved(matrix_power(gram, power, 1e-10), P.device, P.dtype) for power in (-0.5, 0.5)
     )
-    return P @ whiten, Q @ colour, R @ colour
+    return P @ whiten, Q @ unwhiten, R @ unwhiten

@@ -1,4 +1,4 @@
-"""Inputs and comparisons for the checks."""
+"""What the checks share: random inputs, assertions, and a model that wraps a layer."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,7 +12,7 @@ from ..layers._binding import Binding
 
 Method = Callable[[Tensor, Tensor], Tensor]
 
-# Each thread has its own.
+# A context variable, so that checks in different threads do not share a generator.
 _generator: ContextVar[torch.Generator | None] = ContextVar("generator", default=None)
 
 
@@ -20,7 +20,7 @@ def restart_random() -> None:
     _generator.set(torch.Generator().manual_seed(0))
 
 
-def random(layer: Binding, *shape: int) -> Tensor:
+def random_input(layer: Binding, *shape: int) -> Tensor:
     noise = torch.randn(shape, generator=_generator.get(), dtype=torch.float64, device="cpu")
     return _dtypes.moved(noise, *layer._placement())
 
@@ -30,40 +30,40 @@ def has_small_tensors(layer: Binding) -> bool:
 
 
 def key_methods(layer: Binding) -> list[Callable[[Tensor], Tensor]]:
-    """``unitary`` and ``dual``, as far as the layer has them."""
+    """Those of the methods ``unitary`` and ``dual`` that the layer implements."""
     found: list[Callable[[Tensor], Tensor]] = []
     for method in (layer.unitary, layer.dual):
         with suppress(NotImplementedError):
-            method(random(layer, layer.dim))
+            method(random_input(layer, layer.dim))
             found.append(method)
     return found
 
 
-def calls(
+def method_calls(
     layer: Binding, x_lead: tuple[int, ...] = (3,), y_lead: tuple[int, ...] = (3,)
 ) -> Iterator[tuple[Method, Tensor, Tensor]]:
-    """Each of the three methods, with two fitting arguments."""
+    """Yields ``bind``, ``unbind_a`` and ``unbind_b``, each with two random arguments."""
     for method, width in (
         (layer.bind, layer.dim),
         (layer.unbind_a, layer.bound_dim),
         (layer.unbind_b, layer.bound_dim),
     ):
-        yield method, random(layer, *x_lead, width), random(layer, *y_lead, layer.dim)
+        yield method, random_input(layer, *x_lead, width), random_input(layer, *y_lead, layer.dim)
 
 
-def same(actual: Tensor, expected: Tensor, tolerance: float = 1e-10) -> None:
-    """Equal in shape and dtype, and in value relative to the largest entry."""
+def assert_same(actual: Tensor, expected: Tensor, tolerance: float = 1e-10) -> None:
+    """Asserts equal shapes, dtypes and values. The tolerance is relative to the largest entry."""
     size = float(expected.detach().abs().max()) if expected.numel() else 0.0
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * max(size, 1e-3))
 
 
-def require(condition: object, message: str) -> None:
+def assert_true(condition: object, message: str) -> None:
     if not condition:
         raise AssertionError(message)
 
 
 class Host(nn.Module):
-    """A model that uses every product of a layer, on ``(batch, pairs, dim)`` inputs.
+    """A model that binds, bundles and unbinds with a layer, on ``(batch, pairs, dim)`` inputs.
 
     With ``keys`` it also uses the layer's `key_methods`.
     """
@@ -82,4 +82,4 @@ class Host(nn.Module):
 
     def inputs(self, batch: int = 3) -> tuple[Tensor, Tensor]:
         shape = batch, 2, self.layer.dim
-        return random(self.layer, *shape), random(self.layer, *shape)
+        return random_input(self.layer, *shape), random_input(self.layer, *shape)

@@ -8,9 +8,9 @@ import torch
 from torch import func
 
 from ..layers._binding import Binding
-from ._inputs import Host, random, require, same
+from ._inputs import Host, assert_same, assert_true, random_input
 
-# Older releases cannot trace an FFT at an unknown batch size.
+# Older releases of torch cannot trace an FFT with a dynamic batch size.
 _ANY_BATCH = torch.__version__ >= "2.7"
 
 
@@ -19,7 +19,7 @@ def gradients(layer: Binding) -> None:
     host = Host(layer)
     inputs = [tensor.requires_grad_() for tensor in host.inputs(2)]
     torch.autograd.gradcheck(host, inputs, fast_mode=True, check_forward_ad=True)
-    grad = random(layer, *host(*inputs).shape).requires_grad_()
+    grad = random_input(layer, *host(*inputs).shape).requires_grad_()
     torch.autograd.gradgradcheck(host, inputs, grad, fast_mode=True)
 
 
@@ -27,17 +27,17 @@ def transforms(layer: Binding) -> None:
     """vmap, grad, jacrev and jvp from torch.func must agree with plain autograd."""
     host = Host(layer, keys=True)
     a, b = host.inputs()
-    same(func.vmap(host)(a, b), host(a, b))
-    same(func.vmap(host, in_dims=(0, None))(a, b[0]), host(a, b[0]))
+    assert_same(func.vmap(host)(a, b), host(a, b))
+    assert_same(func.vmap(host, in_dims=(0, None))(a, b[0]), host(a, b[0]))
 
     def loss(a: torch.Tensor) -> torch.Tensor:
         return host(a, b).sin().sum()
 
     expected = torch.autograd.grad(loss(a.requires_grad_()), a)[0]
-    same(func.grad(loss)(a), expected)
-    same(func.vmap(func.grad(lambda a, b: host(a, b).sin().sum()))(a, b), expected)
-    same(func.jacrev(loss)(a), expected)
-    same(func.jvp(loss, (a,), (b,))[1], (expected * b).sum(), 1e-7)
+    assert_same(func.grad(loss)(a), expected)
+    assert_same(func.vmap(func.grad(lambda a, b: host(a, b).sin().sum()))(a, b), expected)
+    assert_same(func.jacrev(loss)(a), expected)
+    assert_same(func.jvp(loss, (a,), (b,))[1], (expected * b).sum(), 1e-7)
 
 
 def inference(layer: Binding) -> None:
@@ -48,7 +48,7 @@ def inference(layer: Binding) -> None:
         found = host(a, b)
     expected = host(a.requires_grad_(), b)
     expected.sum().backward()
-    same(found, expected)
+    assert_same(found, expected)
 
 
 def low_precision(layer: Binding) -> None:
@@ -58,10 +58,10 @@ def low_precision(layer: Binding) -> None:
     for dtype in (torch.bfloat16, torch.float16):
         tolerance = 8 * torch.finfo(dtype).eps
         found = copy.deepcopy(host).to(dtype)(a.to(dtype), b.to(dtype))
-        same(found, host(a, b).to(dtype), tolerance)
+        assert_same(found, host(a, b).to(dtype), tolerance)
         with torch.autocast(a.device.type, dtype):
             found = host(a, b.to(dtype))
-        same(found.float(), host(a, b), tolerance)
+        assert_same(found.float(), host(a, b), tolerance)
 
 
 def meta(layer: Binding) -> None:
@@ -70,33 +70,33 @@ def meta(layer: Binding) -> None:
     a, b = host.inputs()
     expected = host(a, b).shape
     found = host.to("meta")(a.to("meta"), b.to("meta"))
-    require(found.is_meta and found.shape == expected, f"Got {found}, not shape {expected}.")
+    assert_true(found.is_meta and found.shape == expected, f"Got {found}, not shape {expected}.")
 
 
 def copies(layer: Binding) -> None:
     """A pickled layer, and one that loads its state dict, must give the same values."""
     host = Host(layer)
     a, b = host.inputs()
-    if "<locals>" not in type(layer).__qualname__:  # pickle cannot name such a class.
-        same(pickle.loads(pickle.dumps(host))(a, b), host(a, b), 0)
+    if "<locals>" not in type(layer).__qualname__:  # A local class cannot be pickled.
+        assert_same(pickle.loads(pickle.dumps(host))(a, b), host(a, b), 0)
     wiped = copy.deepcopy(host)
     for tensor in wiped.state_dict().values():
         tensor.zero_()
     wiped.load_state_dict(host.state_dict())
-    same(wiped(a, b), host(a, b), 0)
+    assert_same(wiped(a, b), host(a, b), 0)
 
 
 def compile(layer: Binding) -> None:
-    """torch.compile must take the layer whole, forward and backward, at any batch size."""
+    """torch.compile must give the same values and gradients, in one graph, at any batch size."""
     host = Host(layer, keys=True)
     torch.compiler.reset()
     compiled = torch.compile(host, fullgraph=True, dynamic=_ANY_BATCH)
     for batch in (5, 7):
         inputs = [tensor.requires_grad_() for tensor in host.inputs(batch)]
         found, expected = compiled(*inputs), host(*inputs)
-        same(found, expected)
+        assert_same(found, expected)
         both = [torch.autograd.grad(each.sin().sum(), inputs) for each in (found, expected)]
-        same(torch.cat(both[0]), torch.cat(both[1]))
+        assert_same(torch.cat(both[0]), torch.cat(both[1]))
 
 
 def _exported(host: Host) -> torch.export.ExportedProgram:
@@ -108,11 +108,13 @@ def export(layer: Binding) -> None:
     """torch.export must give a program of torch's own operators, for any batch size."""
     host, file = Host(layer, keys=True), io.BytesIO()
     program = _exported(host)
-    require("torch_vsa" not in program.graph_module.code, "The program needs torch_vsa.")
+    assert_true(
+        "torch_vsa" not in program.graph_module.code, "The exported program still calls torch_vsa."
+    )
     torch.export.save(program, file)
     file.seek(0)
     a, b = host.inputs(5 if _ANY_BATCH else 3)
-    same(torch.export.load(file).module()(a, b), host(a, b))
+    assert_same(torch.export.load(file).module()(a, b), host(a, b))
 
 
 def onnx(layer: Binding) -> None:
@@ -120,7 +122,7 @@ def onnx(layer: Binding) -> None:
     host = Host(layer.float().cpu())
     program = torch.onnx.export(_exported(host), dynamo=True, verbose=False)
     a, b = host.inputs(5 if _ANY_BATCH else 3)
-    same(program(a, b)[0], host(a, b), 1e-4)  # type: ignore[misc]
+    assert_same(program(a, b)[0], host(a, b), 1e-4)  # type: ignore[misc]
 
 
 INTEGRATION = {

@@ -1,4 +1,4 @@
-"""Checks of a layer among other people's tracers, tensors and settings. Each gets its own copy."""
+"""Checks a layer under tracers, tensor subclasses, global settings and reparametrisations."""
 
 import copy
 import warnings
@@ -12,27 +12,35 @@ from torch import Tensor, nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from ..layers._binding import Binding
-from ._inputs import Host, calls, has_small_tensors, key_methods, random, require, same
+from ._inputs import (
+    Host,
+    assert_same,
+    assert_true,
+    has_small_tensors,
+    key_methods,
+    method_calls,
+    random_input,
+)
 
 
 def tracing(layer: Binding) -> None:
-    """jit.trace, make_fx and fx.symbolic_trace must record all work, and keep broadcasting."""
+    """jit.trace, make_fx and fx.symbolic_trace must give graphs that work on other inputs."""
     host = Host(layer, keys=True)
     example, (a, b) = host.inputs(1), host.inputs(3)
     graphs: list[Callable[..., Any]] = [torch.fx.symbolic_trace(host)]
-    if hasattr(torch.jit, "trace"):  # It is still much used, but the newest torch has dropped it.
+    if hasattr(torch.jit, "trace"):  # It is still widely used, but the newest torch lacks it.
         with warnings.catch_warnings(action="ignore"):
             graphs.append(torch.jit.trace(host, example, check_trace=False))
     for graph in graphs:
         with torch.jit.optimized_execution(False):
             for x, y in [(a, b), (a[:1], b), (a, b[:1])]:
-                same(graph(x, y), host(x, y))
+                assert_same(graph(x, y), host(x, y))
     graph = make_fx(host, pre_dispatch=True)(*example)
-    same(graph(a[:1], b[:1]), host(a[:1], b[:1]))
+    assert_same(graph(a[:1], b[:1]), host(a[:1], b[:1]))
 
 
 class _Labelled(Tensor):
-    """Like torchhd's tensors, which carry the name of an algebra in their type."""
+    """A subclass that only labels its data, as torchhd's tensors do with their algebra."""
 
 
 class _LabelledOtherwise(Tensor):
@@ -40,17 +48,17 @@ class _LabelledOtherwise(Tensor):
 
 
 def subclasses(layer: Binding) -> None:
-    """Tensor subclasses that only label their data must give plain tensors, and get gradients."""
+    """Inputs of a simple Tensor subclass must give a plain Tensor, and must receive gradients."""
     host = Host(layer, keys=True)
     a, b = (tensor.requires_grad_() for tensor in host.inputs())
     found = host(a.as_subclass(_Labelled), b.as_subclass(_LabelledOtherwise))
-    require(type(found) is Tensor, f"A result is a {type(found).__name__}.")
+    assert_true(type(found) is Tensor, f"A result is a {type(found).__name__}.")
     both = [torch.autograd.grad(each.sin().sum(), (a, b)) for each in (found, host(a, b))]
-    same(torch.cat(both[0]), torch.cat(both[1]))
+    assert_same(torch.cat(both[0]), torch.cat(both[1]))
 
 
 def ambient(layer: Binding) -> None:
-    """Results must ignore the default device, and tensors, unitary and dual also autocast."""
+    """No result may depend on the default device, nor tensors, unitary and dual on autocast."""
     host = Host(layer.float(), keys=True)
     a, b = host.inputs()
     exact: list[Callable[[], Tensor]] = [partial(method, b) for method in key_methods(layer)]
@@ -59,11 +67,11 @@ def ambient(layer: Binding) -> None:
     for call in [lambda: host(a, b), *exact]:
         with torch.device("meta"):
             found = call()
-        same(found, call(), 1e-5)
+        assert_same(found, call(), 1e-5)
     for call in exact:
         with torch.autocast(b.device.type, torch.bfloat16):
             found = call()
-        same(found, call(), 1e-6)
+        assert_same(found, call(), 1e-6)
 
 
 def pruning(layer: Binding) -> None:
@@ -76,24 +84,24 @@ def pruning(layer: Binding) -> None:
     names = [name for name, tensor in layer.named_parameters(recurse=False) if tensor.requires_grad]
     for rewrite in rewriters if names else ():
         rewritten = copy.deepcopy(layer)
-        _move_parameters(rewritten)  # A norm of zero has no direction.
+        _perturb_parameters(rewritten)  # weight_norm is undefined for parameters that are zero.
         with warnings.catch_warnings(action="ignore"):  # The older weight_norm is deprecated.
             for name in names:
                 rewrite(rewritten, name)
-        a, b = random(layer, 2, 3, layer.dim)
-        for method, x, y in [*calls(rewritten), (rewritten.bundle, a, b)]:
-            _move_parameters(rewritten)
+        a, b = random_input(layer, 2, 3, layer.dim)
+        for method, x, y in [*method_calls(rewritten), (rewritten.bundle, a, b)]:
+            _perturb_parameters(rewritten)
             found = method(x.requires_grad_(), y)
             found.sum().backward()
-            rewritten(a, b)  # Only this runs the hooks.
-            same(found, method(x, y))
+            rewritten(a, b)  # Only forward runs the hooks that recompute the parameters.
+            assert_same(found, method(x, y))
 
 
 @torch.no_grad()
-def _move_parameters(layer: Binding) -> None:
+def _perturb_parameters(layer: Binding) -> None:
     for parameter in layer.parameters():
         if parameter.requires_grad:
-            parameter.add_(random(layer, *parameter.shape), alpha=0.01)
+            parameter.add_(random_input(layer, *parameter.shape), alpha=0.01)
 
 
 OTHER_TOOLS = {check.__name__: check for check in (tracing, subclasses, ambient, pruning)}
