@@ -65,3 +65,17 @@ def test_torchhds_tensors_come_out_plain():
 def test_the_first_of_equal_words_wins_across_groups():
     codebook, queries = torch.randint(3, (512, 4)).float(), torch.randint(-2, 3, (50, 4)).float()
     assert torch.equal(vsa.Cleanup(codebook)(queries), (queries @ codebook.T).argmax(-1))
+
+
+@pytest.mark.parametrize(
+    ("codebook", "error", "fix"),
+    [
+        (torch.ones(4), ValueError, r"pass codebook\[None\]"),
+        (torch.ones(0, 4), ValueError, "at least one word"),
+        (torch.ones(2, 3, 4), ValueError, "one word in each row"),
+        ({"a": torch.ones(4)}, TypeError, r"torch\.stack\(list\(codebook\.values\(\)\)\)"),
+    ],
+)
+def test_a_refused_codebook_is_told_the_fix(codebook, error, fix):
+    with pytest.raises(error, match=fix):
+        vsa.Cleanup(codebook)

@@ -12,7 +12,7 @@ import torch
 import torch_vsa as vsa
 from torch_vsa._utils import _chunks, _progress
 from torch_vsa.decode import _factor, factor
-from torch_vsa.decode._factor_parts import _hashing, _search
+from torch_vsa.decode._factor_parts import _meet_in_the_middle, _search
 
 OCTONION = vsa.OctonionBind(256)
 
@@ -57,8 +57,8 @@ def noisy(c, level):
 
 
 @pytest.fixture
-def without_scanning(monkeypatch):
-    monkeypatch.setattr(_search, "MAX_WORK", 0)
+def without_exhaustive_search(monkeypatch):
+    monkeypatch.setattr(_search, "_MAX_EXHAUSTIVE_WORK", 0)
 
 
 @pytest.mark.parametrize("sizes", [(30, 7), (5, 20, 11), (3, 1, 4, 6, 5)])
@@ -84,16 +84,16 @@ def test_under_noise_it_agrees_with_trying_everything(name):
     torch.testing.assert_close(found.residual, (1 - best**2).sqrt())
 
 
-@pytest.mark.usefixtures("without_scanning")
+@pytest.mark.usefixtures("without_exhaustive_search")
 @pytest.mark.parametrize("name", ["octonion", "mmse", "hadamard", "hrr", "vtb"])
 @pytest.mark.parametrize("sizes", [(3000, 2000), (200, 90, 150, 120), (9,) * 7])
-def test_matching_halves_alone(name, sizes):
+def test_meet_in_the_middle_alone(name, sizes):
     layer = LAYERS[name]()
     codebooks, indices, c = planted(layer, sizes, 2)
     assert torch.equal(factor(layer, c * torch.tensor([[3], [-1]]), codebooks).indices, indices)
 
 
-@pytest.mark.usefixtures("without_scanning")
+@pytest.mark.usefixtures("without_exhaustive_search")
 @pytest.mark.parametrize(
     ("layer", "shape_words", "damage"),
     [
@@ -110,7 +110,7 @@ def test_ten_billion_candidates_as_models_make_them(layer, shape_words, damage):
     assert torch.equal(factor(layer, damage(c), codebooks).indices, indices)
 
 
-@pytest.mark.usefixtures("without_scanning")
+@pytest.mark.usefixtures("without_exhaustive_search")
 @pytest.mark.parametrize("family", [vsa.HadamardBind, vsa.VTBBind])
 def test_a_nearly_singular_key_does_not_blow_up_slight_noise(family):
     layer = family(256)
@@ -121,8 +121,8 @@ def test_a_nearly_singular_key_does_not_blow_up_slight_noise(family):
     assert torch.equal(factor(layer, c, codebooks).indices, indices)
 
 
-def test_moderate_noise_needs_no_scan(monkeypatch):
-    monkeypatch.setattr(_search, "scan", lambda *_: pytest.fail("It scanned."))
+def test_moderate_noise_needs_no_exhaustive_search(monkeypatch):
+    monkeypatch.setattr(_search, "exhaustive_search", lambda *_: pytest.fail("It tried all."))
     codebooks, indices, c = planted(OCTONION, [25] * 6, 6)
     assert torch.equal(factor(OCTONION, noisy(c, 0.27), codebooks).indices, indices)
 
@@ -146,7 +146,7 @@ def test_numpy_arrays():
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Moves on by a second whenever it is read."""
+    """A clock that advances by one second whenever it is read."""
     ticks = itertools.count()
     monkeypatch.setattr(_factor, "time", SimpleNamespace(monotonic=ticks.__next__))
     return ticks
@@ -179,16 +179,16 @@ def test_it_gives_up_only_where_it_cannot_try_everything(monkeypatch):
     codebooks, _, c = planted(OCTONION, [9] * 3, 2)
     c[0] = torch.randn(256)
     assert not factor(OCTONION, c, codebooks).gave_up.any()
-    monkeypatch.setattr(_search, "MAX_WORK", 0)
+    monkeypatch.setattr(_search, "_MAX_EXHAUSTIVE_WORK", 0)
     assert factor(OCTONION, c, codebooks).gave_up.tolist() == [True, False]
 
 
 def test_small_chunks_give_the_same(monkeypatch):
     codebooks, indices, c = planted(OCTONION, (50, 11, 9, 45), 2)
-    for module in (_chunks, _hashing):
+    for module in (_chunks, _meet_in_the_middle):
         monkeypatch.setattr(module, "rows_per_chunk", lambda width, *_: max(1, 256 * 40 // width))
     assert torch.equal(factor(OCTONION, noisy(c, 1), codebooks).indices, indices)
-    monkeypatch.setattr(_search, "MAX_WORK", 0)
+    monkeypatch.setattr(_search, "_MAX_EXHAUSTIVE_WORK", 0)
     assert torch.equal(factor(OCTONION, c, codebooks).indices, indices)
 
 
@@ -201,7 +201,7 @@ def test_one_codebook_for_all_factors():
     assert torch.equal(found.indices.sort().values, indices.sort().values)
 
 
-def test_padding_twins_and_opposites():
+def test_padding_near_duplicates_and_negated_words():
     words = torch.randn(20, 256)
     tricky = torch.cat([torch.zeros(100, 256), -words, words + 0.01 * words.roll(1, 1), words])
     A, B = torch.randn(2, 30, 256)
@@ -214,7 +214,7 @@ def test_padding_twins_and_opposites():
     assert found.indices.tolist() == [[0, 0, 146], [1, 1, 147]]
 
 
-def test_a_small_residual_is_not_trusted_where_every_product_leaves_little():
+def test_a_small_residual_is_not_trusted_where_all_products_are_similar():
     layer = vsa.HRRBind(256)
     codebooks, indices, c = planted(layer, [30] * 3, 6, shape_words=lambda x: x + 1)
     assert torch.equal(factor(layer, noisy(c, 0.002), codebooks).indices, indices)

@@ -7,8 +7,8 @@ from torch.testing import assert_close
 
 import torch_vsa as vsa
 from torch_vsa._utils import _progress
-from torch_vsa.decode import _lookup, capacity_weights, lookup
-from torch_vsa.decode._lookup_parts import _attempts, _tuning
+from torch_vsa.decode import capacity_weights, lookup
+from torch_vsa.decode._lookup_parts import _attempts, _chunked, _message_passing
 
 
 def store(layer, codebook, bundles, pairs, weights=None, side="a"):
@@ -128,7 +128,7 @@ def test_noise_and_rounding_on_c():
     assert wrong(lookup(layer, c.bfloat16(), keys, codebook).indices, truth) == 0
 
 
-def test_past_capacity_it_is_honest_and_no_worse_than_cleanup():
+def test_past_capacity_it_is_calibrated_and_no_worse_than_cleanup():
     layer, codebook = vsa.OctonionBind(128), torch.randn(256, 128)
     truth, c, keys = store(layer, codebook, 60, 36)
     found = lookup(layer, c, keys, codebook)
@@ -141,7 +141,7 @@ def test_past_capacity_it_is_honest_and_no_worse_than_cleanup():
 
 
 def test_shapes_chunks_and_bad_samples(monkeypatch):
-    monkeypatch.setattr(_lookup, "_CHUNK_ELEMENTS", 2000)
+    monkeypatch.setattr(_chunked, "_CHUNK_ELEMENTS", 2000)
     layer, codebook, keys = vsa.OctonionBind(64), torch.randn(50, 64), torch.randn(3, 64)
     truth = torch.randint(50, (2, 4, 3))
     c = layer.bundle(codebook[truth], keys)
@@ -161,11 +161,11 @@ def test_shapes_chunks_and_bad_samples(monkeypatch):
 
 @pytest.mark.parametrize("gain_is_known", [False, True])
 def test_hard_bundles_of_many_chunks_are_retried_together(monkeypatch, gain_is_known):
-    monkeypatch.setattr(_lookup, "_CHUNK_ELEMENTS", 20 * 12 * 128)  # Twenty bundles.
+    monkeypatch.setattr(_chunked, "_CHUNK_ELEMENTS", 20 * 12 * 128)  # Twenty bundles a chunk.
     layer, codebook, keys = vsa.OctonionBind(64), torch.randn(128, 64), torch.randn(200, 12, 64)
     truth, gains = torch.randint(128, (200, 12)), 10 ** torch.linspace(-3, 3, 200)
     c = layer.bundle(codebook[truth], keys) * gains[:, None]
-    c[::20] = torch.nan  # These shift the rows of each chunk.
+    c[::20] = torch.nan  # Skipped bundles must not shift the rows of the others.
     options, whole = {"gain": gains if gain_is_known else None}, c.isfinite().all(-1)
     first = lookup(layer, c, keys, codebook, restarts=0, **options)
     retried, restart = [], _attempts._restart
@@ -195,7 +195,7 @@ def test_keys_that_share_a_large_mean(family, side):
     assert wrong(lookup(layer, c, keys, codebook, side=side).indices, truth) < 0.03
 
 
-def test_numpy_and_pandas_stand_for_tensors():
+def test_numpy_and_pandas_are_accepted():
     layer, codebook, weights = vsa.OctonionBind(32, 128), torch.randn(50, 32), torch.rand(3) + 1
     truth, keys = torch.randint(50, (4, 3)), torch.randn(3, 32)
     c = layer.bundle(codebook[truth], keys, weights)
@@ -208,7 +208,7 @@ def test_numpy_and_pandas_stand_for_tensors():
     assert_close(values.float(), codebook[truth].flip(0), atol=1e-3, rtol=0)
 
 
-def test_an_exact_fit_tells_near_duplicates_apart_for_sure():
+def test_an_exact_fit_tells_near_duplicates_apart_with_confidence():
     layer, words = vsa.OctonionBind(128), torch.randn(100, 128)
     codebook = torch.cat([words, words + 0.02 * torch.randn_like(words)])
     truth, c, keys = store(layer, codebook, 10, 8)
@@ -228,8 +228,8 @@ def test_masked_padding_may_hold_nan():
 
 @pytest.mark.usefixtures("kernel")
 @pytest.mark.parametrize("work", [(0, 0), (0, 2**62), (2**62, 2**62), (2**20, 2**23)])
-def test_slots_may_take_turns_in_any_number_of_groups(work, monkeypatch):
-    monkeypatch.setattr(_tuning, "WORK_FOR_GROUPS", work)
+def test_slots_may_be_updated_in_any_number_of_groups(work, monkeypatch):
+    monkeypatch.setattr(_message_passing, "_WORK_FOR_GROUPS", work)
     layer, codebook = vsa.OctonionBind(128), torch.randn(256, 128)
     truth, c, keys = store(layer, codebook, 30, 15)
     found = lookup(layer, 3 * c, keys, codebook)
@@ -245,7 +245,7 @@ def test_too_many_keys_are_refused_at_once():
 
 @pytest.mark.parametrize("bundles", [1, 50])
 def test_a_long_call_shows_its_progress(bundles, monkeypatch, capsys):
-    monkeypatch.setattr(_lookup, "_CHUNK_ELEMENTS", 10 * 3 * 128)
+    monkeypatch.setattr(_chunked, "_CHUNK_ELEMENTS", 10 * 3 * 128)
     layer, codebook = vsa.OctonionBind(64), torch.randn(50, 64)
     _, c, keys = store(layer, codebook, bundles, 3)
     lookup(layer, c, keys, codebook)

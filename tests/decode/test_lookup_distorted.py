@@ -1,4 +1,4 @@
-"""`lookup` on vectors as models produce them, and on questions that have no answer."""
+"""`lookup` on distorted bundles, correlated keys, and keys that the bundle does not hold."""
 
 from dataclasses import replace
 
@@ -21,7 +21,7 @@ DISTORTIONS = {
     "relu": torch.relu,
     "dropout": F.dropout,
     "three levels": lambda c: (c / c.std()).round().clamp(-1, 1),
-    "loud noise": lambda c: c + 2 * c.std() * torch.randn_like(c),
+    "strong noise": lambda c: c + 2 * c.std() * torch.randn_like(c),
     "offset": lambda c: c + c.std(),
 }
 
@@ -38,7 +38,7 @@ FAMILIES = {
 }
 
 
-def assert_honest(found, truth):
+def assert_calibrated(found, truth):
     sure = found.confidence > 0.99
     assert (found.indices != truth)[sure].sum() <= 0.03 * sure.sum() + 1
 
@@ -64,7 +64,7 @@ def test_the_scale_of_c_does_not_matter(name, pairs, layer, codebook):
     truth, c, keys = store(layer, codebook, 25, pairs)
     found = lookup(layer, DISTORTIONS[name](c), keys, codebook)
     assert wrong(found.indices, truth) <= (0.02 if (name, pairs) == ("sign", 24) else 0.005)
-    assert_honest(found, truth)
+    assert_calibrated(found, truth)
 
 
 def test_the_gain_is_found_for_each_bundle_or_taken_as_given(layer, codebook):
@@ -95,7 +95,7 @@ def test_it_is_never_worse_than_one_at_a_time(family, side):
         best = min(wrong(rival[n], truth) for rival in rivals)
         slack = 2 * ((best + 0.01) / truth.numel()) ** 0.5
         assert wrong(found.indices[n], truth) <= best + slack, name
-    assert_honest(found, truth)
+    assert_calibrated(found, truth)
 
 
 @pytest.mark.parametrize(("axes", "decades"), [([2], 2), ([2], 4), ([0, 1, 2], 2)])
@@ -110,7 +110,7 @@ def test_confidence_holds_for_ill_conditioned_dense_layers(axes, decades):
     c = torch.stack([distort(c) for distort in DISTORTIONS.values()])
     found = lookup(layer, c, keys, codebook)
     for indices, confidence in zip(found.indices, found.confidence, strict=True):
-        assert_honest(replace(found, indices=indices, confidence=confidence), truth)
+        assert_calibrated(replace(found, indices=indices, confidence=confidence), truth)
     assert (found.confidence[list(DISTORTIONS).index("layer norm")] > 0.99).float().mean() > 0.2
 
 
@@ -130,7 +130,7 @@ def test_positive_keys_and_words_under_layer_norm(family, pairs, most, draw):
     truth = torch.randint(100, (30, pairs))
     found = lookup(layer, F.layer_norm(layer.bundle(codebook[truth], keys), (144,)), keys, codebook)
     assert wrong(found.indices, truth) <= most
-    assert_honest(found, truth)
+    assert_calibrated(found, truth)
     if pairs == 2:
         assert found.confidence.mean() > 0.9
 
@@ -141,7 +141,7 @@ def test_a_bundle_that_holds_more_than_was_asked_for(layer, codebook):
         found = lookup(layer, scale * c, keys[:, :5], codebook)
         assert wrong(found.indices, truth[:, :5]) <= 0.1
         assert found.gain.median() == pytest.approx(scale, rel=0.15)
-        assert_honest(found, truth[:, :5])
+        assert_calibrated(found, truth[:, :5])
 
 
 @pytest.mark.parametrize("absent", [False, True])
@@ -169,7 +169,7 @@ def test_empty_slots_under_an_unknown_gain(share, layer, codebook):
 
 
 @pytest.mark.parametrize("absent", [False, True])
-def test_noise_alone_holds_no_word_for_sure(absent, layer, codebook):
+def test_noise_alone_gives_no_confident_word(absent, layer, codebook):
     found = lookup(layer, torch.randn(40, 512), torch.randn(10, 512), codebook, absent=absent)
     assert ((found.confidence > 0.99) & (found.indices >= 0)).sum() <= 1
     assert found.residual.min() > 0.8
@@ -199,7 +199,7 @@ def test_sinusoidal_position_keys(pairs, most, absent, layer, codebook):
     truth, keys = torch.randint(1000, (10 if pairs < 40 else 3, pairs)), sinusoids(pairs, 512)
     found = lookup(layer, layer.bundle(codebook[truth], keys), keys, codebook, absent=absent)
     assert wrong(found.indices, truth) <= most
-    assert_honest(found, truth)
+    assert_calibrated(found, truth)
 
 
 def test_one_very_long_row_does_not_spoil_the_others(layer, codebook):
@@ -209,7 +209,7 @@ def test_one_very_long_row_does_not_spoil_the_others(layer, codebook):
     found = lookup(layer, layer.bundle(codebook[truth], keys), keys, codebook)
     assert torch.equal(found.indices[1:], truth[1:])
     assert found.indices[0, 0] == 0
-    assert_honest(found, truth)
+    assert_calibrated(found, truth)
 
 
 def test_a_padding_row_of_zeros_is_a_word(layer, codebook):
@@ -227,10 +227,11 @@ def test_rows_that_are_multiples_of_each_other_are_read_at_gain_one(layer, codeb
         assert torch.equal(found.indices, rows)
 
 
-def test_ambient_settings_change_nothing(layer, codebook):
+def test_default_device_and_autocast_change_nothing(layer, codebook):
     truth, c, keys = store(layer, codebook, 4, 60)
     plain = lookup(layer, c.sign(), keys, codebook, iterations=5)
     with torch.device("meta"), torch.autocast("cpu", torch.bfloat16):
         found = lookup(layer, c.sign(), keys, codebook, iterations=5)
-    assert_close(vars(found), vars(plain), atol=1e-3, rtol=0)  # The portable kernel took over.
-    assert_honest(found, truth)
+    # Under a default device the portable kernel replaces the C one, and it rounds differently.
+    assert_close(vars(found), vars(plain), atol=1e-3, rtol=0)
+    assert_calibrated(found, truth)

@@ -186,7 +186,7 @@ def test_bad_input(monkeypatch):
         pairs(vsa.SumBind(256), c, values, keys)
     with pytest.raises(ValueError, match="bound_dim=256"):
         pairs(LAYER, c.T, values, keys)
-    with pytest.raises(ValueError, match="keys must be one codebook"):
+    with pytest.raises(ValueError, match=r"keys must have shape \(words, dim\).*\(1, 40, 256\)"):
         pairs(LAYER, c, values, keys[None])
     with pytest.raises(ValueError, match="values holds NaN"):
         pairs(LAYER, c, values / 0, keys)

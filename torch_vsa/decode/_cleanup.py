@@ -1,4 +1,4 @@
-"""The paper's dictionary rule."""
+"""`Cleanup`: finds the nearest word in a codebook (Hiratani and Sompolinsky's dictionary rule)."""
 
 import math
 import numbers
@@ -13,32 +13,44 @@ from .._utils._interop import FillsPlaceholders
 from .._utils._lengths import unit
 from ..layers._binding import Device
 
-_QUERY_CHUNK, _WORD_CHUNK = 512, 8192  # From 32 MiB on, malloc maps each table of scores afresh.
-_GROUP = 128  # Near the root of a chunk, which leaves the fewest scores to search twice.
+# A chunk of float32 scores takes 16 MiB. From 32 MiB on, malloc would map new memory for each one.
+_QUERY_CHUNK, _WORD_CHUNK = 512, 8192
+# The best score is found in two steps: the best group of this many scores, and then the best score
+# in that group. A size near the square root of `_WORD_CHUNK` leaves the least for those two to do.
+_GROUP = 128
 
 
-def check_codebook(codebook: Tensor) -> Tensor:
+def check_codebook(
+    codebook: Tensor, name: str = "codebook", *, may_be_empty: bool = False
+) -> Tensor:
+    """Returns the codebook as a plain tensor, which must be finite and of shape `(words, dim)`."""
     if isinstance(codebook, Mapping):
         raise TypeError(
-            "codebook must be one tensor of shape (words, dim), but got a dict. For names and "
-            "their vectors, use a Vocabulary. For a codebook in each field, use encode.Table."
+            f"{name} must be one tensor of shape (words, dim), but got a dict. Pass "
+            f"torch.stack(list({name}.values())). To keep the names of the vectors, use a "
+            "Vocabulary. To have one codebook for each field, use encode.Table."
         )
     codebook = _arrays.as_tensor(codebook)
-    _checks.real_tensor("codebook", codebook)
-    if codebook.ndim != 2 or 0 in codebook.shape:
+    _checks.real_tensor(name, codebook)
+    if codebook.ndim != 2 or (0 in codebook.shape and not may_be_empty):
+        fix = "Pass at least one word." if codebook.ndim == 2 else "Put one word in each row."
+        if codebook.ndim == 1:
+            fix = f"For a single word, pass {name}[None]."
         raise ValueError(
-            "codebook must have shape (words, dim), one word per row and at least one, "
-            f"but has shape {tuple(codebook.shape)}."
+            f"{name} must have shape (words, dim), but has shape {tuple(codebook.shape)}. {fix}"
         )
     codebook = _checks.plain(codebook)
-    # The sum is the quick test, but it may overflow.
+    # A finite sum is the fast test. The sum of finite entries can overflow, hence the second test.
     if not (codebook.is_meta or codebook.sum().isfinite() or codebook.isfinite().all()):
         row = int(codebook.isfinite().all(1).logical_not().nonzero()[0])
-        raise ValueError(f"codebook holds NaN or infinity, first in row {row}. Remove such rows.")
+        raise ValueError(
+            f"{name} holds NaN or infinity, first in row {row}. Remove such rows, or fill them "
+            "with zeros."
+        )
     return codebook
 
 
-def checked_threshold(threshold: Any) -> float | None:
+def _checked_threshold(threshold: Any) -> float | None:
     if isinstance(threshold, Tensor) and threshold.numel() == 1:
         threshold = threshold.item()
     if threshold is None:
@@ -58,13 +70,13 @@ class Cleanup(FillsPlaceholders):
     Args:
         codebook: `(words, dim)`. The layer keeps a copy, as a buffer.
         metric: `"dot"`, or `"cosine"` for words of uneven length.
-        threshold: The least score that counts as a match.
-        device: Where the copy is held.
-        dtype: Its floating-point type.
+        threshold: The lowest score that counts as a match.
+        device: The device of that copy.
+        dtype: The floating-point type of that copy.
 
     Shape:
         - Input: `(..., dim)`.
-        - Output: indices, `(...)`. -1 stands for no match, and for a vector with NaN or infinity.
+        - Output: indices, `(...)`. -1 means no match, or a vector with NaN or infinity.
 
     Examples:
         >>> cleanup = Cleanup(torch.eye(3), threshold=0.5)
@@ -87,7 +99,7 @@ class Cleanup(FillsPlaceholders):
         super().__init__()
         codebook = check_codebook(codebook)
         self.metric = _checks.choice("metric", metric, ("dot", "cosine"))
-        self.threshold = checked_threshold(threshold)
+        self.threshold = _checked_threshold(threshold)
         dtype = dtype or _dtypes.common_dtype(codebook)
         self.register_buffer("codebook", codebook.detach().to(device, copy=True).to(dtype))
 
@@ -104,7 +116,7 @@ class Cleanup(FillsPlaceholders):
 
         Args:
             vectors: `(..., dim)`.
-            k: How many words to give, the best first.
+            k: How many words to return. The best comes first.
         """
         return best_words(vectors, self.codebook, k, self.metric, self.threshold)
 
@@ -117,44 +129,47 @@ class Cleanup(FillsPlaceholders):
 def best_words(
     vectors: Tensor, codebook: Tensor, k: int, metric: str, threshold: float | None
 ) -> tuple[Tensor, Tensor]:
-    """`Cleanup.topk`, for a codebook that the caller holds."""
+    """`Cleanup.topk` as a function, which does not copy the codebook."""
     words, dim = codebook.shape
     vectors = _arrays.as_tensor(vectors, codebook)
     _checks.vectors("vectors", vectors, "dim", dim)
     if _checks.count("k", k) > words:
         raise ValueError(f"k={k} is more than the codebook's {words} words.")
-    threshold = checked_threshold(threshold)
+    threshold = _checked_threshold(threshold)
     dtype = _dtypes.at_least_single(_dtypes.common_dtype(vectors, codebook))
-    queries = _scaled(_checks.plain(vectors).reshape(-1, dim).to(dtype), metric)
-    # A recorded graph would fix the batch size to count the chunks.
+    queries = _for_metric(_checks.plain(vectors).reshape(-1, dim).to(dtype), metric)
+    # In a traced or compiled graph, splitting into chunks would make the batch size a constant.
     chunks = [queries] if _tracing.is_recorded() else queries.split(_QUERY_CHUNK)
     with _dtypes.without_autocast(queries.device):
-        found = [_best(chunk, codebook, k, metric) for chunk in chunks]
+        found = [_top_words(chunk, codebook, k, metric) for chunk in chunks]
     scores, indices = map(torch.cat, zip(*found, strict=True))
-    accepted = (queries.detach() * 0).sum(-1, keepdim=True) == 0
+    accepted = (queries.detach() * 0).sum(-1, keepdim=True) == 0  # False for NaN and infinity.
     if threshold is not None:
         accepted = accepted & (scores >= threshold)
     shape = *vectors.shape[:-1], k
     return scores.view(shape), torch.where(accepted, indices, -1).view(shape)
 
 
-def _best(queries: Tensor, codebook: Tensor, k: int, metric: str) -> tuple[Tensor, Tensor]:
-    # Only the best so far are kept: small results between large temporaries fragment the heap.
+def _top_words(queries: Tensor, codebook: Tensor, k: int, metric: str) -> tuple[Tensor, Tensor]:
+    # Only a running top k is kept. Keeping each chunk's small result would fragment the heap,
+    # because those results are allocated between the large matrices of scores.
     found = None
     for n, words in enumerate(codebook.split(_WORD_CHUNK)):
-        best, at = _top(queries @ _scaled(words.to(queries.dtype), metric).t(), min(k, len(words)))
+        best, at = _stable_topk(
+            queries @ _for_metric(words.to(queries.dtype), metric).t(), min(k, len(words))
+        )
         at = at + n * _WORD_CHUNK
         if found is not None:
             both = torch.cat([found[0], best], 1)
-            best, kept = _top(both, min(k, (n * _WORD_CHUNK) + len(words)))
+            best, kept = _stable_topk(both, min(k, (n * _WORD_CHUNK) + len(words)))
             at = torch.cat([found[1], at], 1).gather(1, kept)
         found = best, at
     return best, at
 
 
-def _top(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """``topk`` with ties in the order of their indices, which torch's own leaves open."""
-    if k == 1 and scores.shape[1] % _GROUP == 0:  # amax is vectorised, and max is not.
+def _stable_topk(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """``topk`` in which the lower index wins a tie. Torch's own does not define that order."""
+    if k == 1 and scores.shape[1] % _GROUP == 0:  # On a CPU, amax is vectorised and max is not.
         groups = scores.reshape(-1, scores.shape[1] // _GROUP, _GROUP)
         group = groups.amax(2).argmax(1, keepdim=True)
         best, at = groups.gather(1, group[..., None].expand(-1, 1, _GROUP)).max(2)
@@ -162,6 +177,7 @@ def _top(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     if k == 1:
         best, at = scores.max(1, keepdim=True)
         return best, at
+    # Selects every score above the k-th largest, and then the earliest of those that equal it.
     count, last = scores.shape[1], scores.topk(k).values[:, -1:]
     earliness = torch.arange(count, 0, -1, dtype=torch.int32, device=scores.device)
     rank = torch.where(scores > last, count + earliness, torch.where(scores == last, earliness, 0))
@@ -170,5 +186,6 @@ def _top(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return best, chosen.gather(1, order)
 
 
-def _scaled(x: Tensor, metric: str) -> Tensor:
+def _for_metric(x: Tensor, metric: str) -> Tensor:
+    """Scales the vectors so that their dot product is the metric."""
     return x if metric == "dot" else unit(x)

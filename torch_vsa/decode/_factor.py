@@ -1,4 +1,4 @@
-"""A product, or a sum of products, back into its factors."""
+"""`factor`: splits a product, or a sum of products, into one word from each codebook."""
 
 import math
 import time
@@ -9,24 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils import _arrays, _checks, _dtypes, _tracing
+from .._utils import _checks
 from .._utils._lengths import unit
-from .._utils._progress import delayed_progress
-from ..layers._binding import Binding, require_binding
-from ._cleanup import check_codebook
-from ._factor_parts._products import Products
-from ._factor_parts._search import OutOfTime, Search
+from .._utils._progress import Advance
+from ..layers._binding import Binding, require_binding, require_rebinding
+from ._arguments import FlatBatch, as_tensors_in_own_dtype, checked_codebook, discrete_search
+from ._factor_parts._candidates import Candidates
+from ._factor_parts._search import FactorSearch, OutOfTime
 
 
 @dataclass(frozen=True)
 class Factors:
-    """What `factor` found. Trust it where `residual` is near the noise on `c`.
+    """The result of `factor`. Trust it where `residual` is near the relative noise on `c`.
 
     Attributes:
-        indices: `(..., factors)` or `(..., count, factors)`: rows of the codebooks, or -1.
-        residual: `(...)`: `|c - those products| / |c|`, each at its best gain.
-        gave_up: `(...)`: True where the search stopped with no clear answer and candidates
-            untried. `indices` is then the best that it met.
+        indices: Rows of the codebooks, or -1 for no product. The shape is `(..., factors)`, or
+            `(..., count, factors)` if `count` was given.
+        residual: `|c - sum of those products| / |c|`, with each product at its best gain, `(...)`.
+        gave_up: True where the search stopped before it had a clear answer or had tried every
+            candidate, `(...)`. `indices` is then the best answer that it found.
     """
 
     indices: Tensor
@@ -34,11 +35,11 @@ class Factors:
     gave_up: Tensor = field(default_factory=lambda: torch.tensor(False))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"gave_up": torch.tensor(False)} | state)  # Version 1 lacks it.
+        # Older pickles have no `gave_up`.
+        self.__dict__.update({"gave_up": torch.tensor(False)} | state)
 
 
-@_tracing.uncompiled
-@torch.no_grad()
+@discrete_search
 def factor(
     layer: Binding,
     c: Tensor,
@@ -52,15 +53,17 @@ def factor(
 
     Args:
         layer: Any layer with `bound_dim == dim`.
-        c: `(..., dim)`, at any scale and of either sign. NumPy arrays serve as tensors.
+        c: The vectors to factor, `(..., dim)`, at any scale and of either sign. NumPy arrays are
+            accepted in place of tensors.
         codebooks: One `(words, dim)` tensor for each factor, in the order of binding.
-        count: The most products that `c` is a sum of.
-        max_seconds: The time after which the search of one vector gives up. Without it, a
-            vector that is no product can take minutes.
-        progress: Whether a long search shows a bar.
+        count: If given, `c` may be a sum of up to this many products.
+        max_seconds: The time limit for the search of each vector. Without it, a vector that is
+            not such a product can take minutes.
+        progress: Whether a call of more than a few seconds shows a progress bar.
 
     Returns:
-        A `Factors`. With `count`, products come in ascending order, then rows of -1.
+        A `Factors`. With `count`, the products are sorted by their indices, and unused rows at the
+        end hold -1.
 
     Raises:
         ValueError: If there are too many candidates to search.
@@ -71,52 +74,55 @@ def factor(
         >>> factor(layer, layer(layer(A[7], B[42]), C[3]), [A, B, C]).indices
         tensor([ 7, 42,  3])
     """
-    c, codebooks = _checked(layer, c, codebooks)
+    c, codebooks = _checked_arguments(layer, c, codebooks)
     sizes = [len(codebook) for codebook in codebooks]
-    objects = 1 if count is None else _checked_count(count, sizes, layer.dim)
+    most = 1 if count is None else _checked_count(count, sizes, layer.dim)
     seconds = math.inf if max_seconds is None else _checks.non_negative("max_seconds", max_seconds)
-    dtype = layer._working_dtype(c, *codebooks)
-    rounding = max(torch.finfo(_dtypes.common_dtype(c)).eps, 30 * torch.finfo(dtype).eps)
-
-    codebooks = [_checks.plain(codebook).to(dtype) for codebook in codebooks]
-    if layer.bilinear:  # Keeps long products in range.
+    batch = FlatBatch.of(layer, c, *codebooks)
+    codebooks = [codebook.to(batch.dtype) for codebook in codebooks]
+    if layer.bilinear:  # With a mean square of 1, long products neither overflow nor underflow.
         codebooks = [unit(x.flatten()).view(x.shape) * x.numel() ** 0.5 for x in codebooks]
-    rows = unit(_checks.plain(c).to(dtype).reshape(-1, layer.dim))
-    indices = torch.full((len(rows), objects, len(sizes)), -1, device=c.device)
-    residual = torch.where(rows.isfinite().all(1), 1.0, math.nan).to(dtype)
-    gave_up = torch.zeros(len(rows), dtype=torch.bool, device=c.device)
-    bar = delayed_progress(100, "Factoring, %", progress)
-    with _dtypes.without_autocast(c.device), bar as advance:
-        search = Search(Products(layer, codebooks), objects, rounding)
-        work = 0.0
 
-        def report(more_work: float) -> None:
-            nonlocal work
-            work += more_work
-            elapsed = time.monotonic() - start
-            if elapsed >= seconds:
-                raise OutOfTime
-            share = min(max(work / search.most_work, elapsed / seconds), 0.99)
-            advance(int(100 * (n + share) / len(rows)), f"vector {n + 1}")
-
-        for n, row in enumerate(rows):
-            if row.any() and residual[n].isfinite():
-                start, work = time.monotonic(), 0.0
-                found, residual[n], gave_up[n] = search(row, report)
-                indices[n, : len(found)] = indices.new_tensor(found).view(-1, len(sizes))
-        advance(100, "")
-    shape = c.shape[:-1]
-    each = (len(sizes),) if count is None else (objects, len(sizes))
-    return Factors(indices.view(*shape, *each), residual.view(shape), gave_up.view(shape))
+    vectors = unit(batch.c.to(batch.dtype))
+    with batch.solving(100, "Factoring, %", progress) as advance:
+        search = FactorSearch(Candidates(layer, codebooks), most, batch.rounding_error())
+        indices, residual, gave_up = _search_each(search, vectors, seconds, advance)
+    if count is None:
+        indices = indices.squeeze(1)
+    return Factors(*map(batch.unflatten, (indices, residual, gave_up)))
 
 
-def _checked(layer: Binding, c: Any, codebooks: Any) -> tuple[Tensor, list[Tensor]]:
+def _search_each(
+    search: FactorSearch, vectors: Tensor, seconds: float, advance: Advance
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of a `Factors`. Each vector gets `seconds`, and `advance` takes a percentage."""
+    # These results remain for a vector that is zero or not finite.
+    indices = torch.full((len(vectors), search.count, search.factors), -1, device=vectors.device)
+    residual = torch.where(vectors.isfinite().all(1), 1.0, math.nan).to(vectors.dtype)
+    gave_up = vectors.new_zeros(len(vectors), dtype=torch.bool)
+    work = 0.0
+
+    def report_work(more_work: float) -> None:
+        nonlocal work
+        work += more_work
+        elapsed = time.monotonic() - start
+        if elapsed >= seconds:
+            raise OutOfTime
+        fraction = min(max(work / search.max_work, elapsed / seconds), 0.99)
+        advance(int(100 * (n + fraction) / len(vectors)), f"vector {n + 1}")
+
+    for n, vector in enumerate(vectors):
+        if vector.any() and residual[n].isfinite():
+            start, work = time.monotonic(), 0.0
+            found, residual[n], gave_up[n] = search(vector, report_work)
+            indices[n, : len(found)] = indices.new_tensor(found).view(-1, search.factors)
+    advance(100, "")
+    return indices, residual, gave_up
+
+
+def _checked_arguments(layer: Binding, c: Any, codebooks: Any) -> tuple[Tensor, list[Tensor]]:
     require_binding(layer)
-    if layer.bound_dim != layer.dim:
-        raise ValueError(
-            f"factor needs a layer with bound_dim == dim, whose results can be bound again, but "
-            f"got {layer}. Use a layer such as OctonionBind({layer.dim})."
-        )
+    require_rebinding(layer, "factor")
     is_stack = getattr(codebooks, "ndim", None) == 3
     if not (is_stack or isinstance(codebooks, Sequence | ValuesView | torch.nn.ParameterList)):
         raise TypeError(
@@ -125,35 +131,24 @@ def _checked(layer: Binding, c: Any, codebooks: Any) -> tuple[Tensor, list[Tenso
         )
     if len(codebooks) < 2:
         raise ValueError(
-            f"factor needs at least 2 codebooks, but got {len(codebooks)}. For one, use Cleanup."
+            f"factor needs at least 2 codebooks, but got {len(codebooks)}. To find the nearest "
+            "word in one codebook, use Cleanup."
         )
-    # Arrays join the tensors, in their own precision, which says how much is rounding.
-    given = [c, *codebooks]
-    device = next((x.device for x in given if isinstance(x, Tensor)), layer._placement()[0])
-    c, *codebooks = (_from_array(x, device) for x in given)
+    c, *codebooks = as_tensors_in_own_dtype(layer, c, *codebooks)
     _checks.vectors("c", c, "dim", layer.dim)
     for n, codebook in enumerate(codebooks):
-        name = f"codebooks[{n}]"
-        _checks.vectors(name, codebook, "dim", layer.dim)
-        try:
-            check_codebook(codebook)
-        except ValueError as error:
-            raise ValueError(f"In {name}: {error}") from None
-        _checks.same_device(name, codebook, "c", c)
+        codebooks[n] = checked_codebook(layer, f"codebooks[{n}]", codebook)
+        _checks.same_device(f"codebooks[{n}]", codebooks[n], "c", c)
     return c, codebooks
-
-
-def _from_array(value: Any, device: torch.device) -> Any:
-    tensor = _arrays.as_tensor(value)
-    return value if tensor is value else tensor.to(device)
 
 
 def _checked_count(count: int, sizes: list[int], dim: int) -> int:
     count = _checks.count("count", count)
-    nats = max(1.0, math.log(math.prod(sizes)))
+    nats = max(1.0, math.log(math.prod(sizes)))  # The information in the indices of one product.
     if count > max(1, dim / nats):
         raise ValueError(
-            f"count={count} is too many for dim={dim}: that many of {math.prod(sizes):,} "
-            f"candidates would fit any vector. Use a dim of about {math.ceil(4 * count * nats)}."
+            f"count={count} is too large for dim={dim}: a sum of that many products, chosen from "
+            f"{math.prod(sizes):,} candidates, would fit any vector. Use a smaller count, or a dim "
+            f"of about {math.ceil(4 * count * nats)}."
         )
     return count

@@ -1,4 +1,4 @@
-"""All values of a bundle at once, without a dictionary."""
+"""`least_squares`: recovers all the values of a bundle together, without a codebook."""
 
 from typing import Literal
 
@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._utils import _checks, _dtypes
 from ..layers._binding import Binding
-from ._arguments import as_tensors, checked_bundle, weighted
+from ._arguments import as_tensors, checked_bundle, weighted_keys
 
 
 def least_squares(
@@ -18,10 +18,10 @@ def least_squares(
     side: Literal["a", "b"] = "a",
     weights: Tensor | None = None,
 ) -> Tensor:
-    """Finds the smallest values whose bundle with `keys` is closest to `c`.
+    """Finds the values of least norm whose bundle with `keys` is closest to `c`.
 
     It is differentiable. For Gaussian values of unit variance the result is the posterior mean, so
-    no decoder does better. NumPy arrays and pandas frames may stand for tensors.
+    no decoder does better. NumPy arrays and pandas frames are accepted in place of tensors.
 
     Args:
         layer: The bilinear layer that made `c`.
@@ -30,7 +30,8 @@ def least_squares(
         noise: The variance of the noise on each entry of `c`.
         side: The argument of `bundle` to recover: `"a"` if `c` is `bundle(values, keys)`, and
             `"b"` if it is `bundle(keys, values)`.
-        weights: Those given to `bundle`, `(..., pairs)`. A pair of weight zero comes back as zeros.
+        weights: The weights that were given to `bundle`, `(..., pairs)`. A pair of weight zero
+            comes back as zeros.
 
     Returns:
         The values, `(..., pairs, dim)`.
@@ -51,6 +52,6 @@ def least_squares(
     noise = _checks.non_negative("noise", noise)
     dtype = _dtypes.common_dtype(c, keys, *_dtypes.held_by(layer))
     if weights is not None:
-        keys = weighted(keys.to(_dtypes.at_least_single(dtype)), weights)
+        keys = weighted_keys(keys.to(_dtypes.at_least_single(dtype)), weights)
     with _dtypes.without_autocast(c.device):
         return layer._measurement(keys, side).solve(c, noise).to(dtype)

@@ -1,1 +1,1 @@
-"""The searches behind `factor`."""
+"""The solver behind `factor`. Its method is described in `_search.py`."""

@@ -1,4 +1,4 @@
-"""A batch of decoding problems, and their answers."""
+"""A batch of bundles to decode, and the decoder's answer for each."""
 
 import math
 from collections.abc import Callable
@@ -10,15 +10,19 @@ from torch import Tensor
 
 from ...kernels._posterior import Posterior, posterior
 from ...layers._measurement import Measurement
-from . import _tuning
-from ._dictionary import EMPTY, Dictionary
+from ._codebook import EMPTY, ScaledCodebook
+
+# Two keys with a cosine above this count as correlated, even in so few dimensions that independent
+# keys often have large cosines.
+_CORRELATED_COSINE = 0.95
 
 
 @dataclass
 class PerBundle:
-    """Each tensor and measurement has the bundles on its first axis."""
+    """A dataclass whose tensors and measurements all have the bundles on their first axis."""
 
     def __getitem__(self, rows: Tensor) -> Self:
+        """A copy that holds only these bundles. Fields of other types are shared."""
         chosen: dict[str, Any] = {}
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
@@ -30,12 +34,14 @@ class PerBundle:
 
 @dataclass
 class Decision(PerBundle):
-    words: Tensor  # (bundles, pairs): each slot's likeliest word, even if it seems empty
-    chance: Tensor  # (bundles, pairs): that word's probability
-    emptiness: Tensor  # (bundles, pairs): the probability of no word
+    """The decoder's answer for each bundle."""
+
+    words: Tensor  # (bundles, pairs): each slot's likeliest word, even if the slot seems empty
+    p_word: Tensor  # (bundles, pairs): the posterior probability of that word
+    p_empty: Tensor  # (bundles, pairs): the posterior probability that the slot is empty
     gain: Tensor
-    miss: Tensor  # |c - gain * bundle of the indices|^2 / |c|^2
-    explained: Tensor  # whether the words fit exactly, or are all certain
+    squared_error: Tensor  # |c - gain * bundle of the indices|^2 / |c|^2
+    explained: Tensor  # whether the words fit exactly, or are all nearly certain
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
@@ -43,154 +49,179 @@ class Decision(PerBundle):
 
     @property
     def indices(self) -> Tensor:
-        return torch.where(self.emptiness > self.chance, EMPTY, self.words)
+        """The words, with `EMPTY` where an empty slot is likelier."""
+        return torch.where(self.p_empty > self.p_word, EMPTY, self.words)
 
-    def doubt(self, rows: Tensor, trust: Tensor | float) -> None:
-        self.chance[rows] *= trust
-        self.emptiness[rows] *= trust
+    def scale_confidence(self, rows: Tensor, factor: Tensor | float) -> None:
+        self.p_word[rows] *= factor
+        self.p_empty[rows] *= factor
 
     def update(self, rows: Tensor, other: "Decision", chosen: Tensor) -> None:
-        """Takes over the ``chosen`` bundles of ``other``, which holds our ``rows``."""
+        """Copies bundle n of ``other`` into bundle ``rows[n]``, wherever ``chosen[n]`` is true."""
         for field in fields(self):
             ours, theirs = getattr(self, field.name), getattr(other, field.name)
             mask = chosen if ours.ndim == 1 else chosen.unsqueeze(1)
-            # Indexing by the mask would wait for the device.
+            # Indexing with the boolean mask would force a synchronisation with the GPU.
             ours.index_copy_(0, rows, theirs.where(mask, ours.index_select(0, rows)))
 
 
 @dataclass(frozen=True)
-class Search:
-    """What all bundles of a batch share."""
+class LookupSettings:
+    """What all bundles of one call share."""
 
-    dictionary: Dictionary
-    rounding: float  # A relative squared miss this small is rounding error.
+    codebook: ScaledCodebook
+    tolerance: float  # A `squared_error` up to this is rounding error, so the fit is exact.
     absent: bool
     gain_is_known: bool
     iterations: int
     restarts: int
-    report: Callable[[], None]  # Keeps the progress bar alive.
+    report_progress: Callable[[], None] = lambda: None  # Called in every round.
 
 
 @dataclass(frozen=True)
-class Energies:
-    """Too large to copy whenever some bundles are done, so they keep their rows in it."""
+class EnergyTable:
+    """The energy of each centred word under each slot's key.
 
-    table: Tensor  # (slots, words + 1): of each centred word under each key
+    The table is too large to copy whenever a subset of the bundles is taken. This wrapper keeps
+    `PerBundle` from indexing it, and `Bundles.slots` says which of its rows belong to a bundle.
+    """
+
+    table: Tensor  # (slots, words + 1)
 
 
 @dataclass
 class Bundles(PerBundle):
-    search: Search
+    """The bundles to decode, with the quantities that stay the same from pass to pass."""
+
+    settings: LookupSettings
     measurement: Measurement
-    c: Tensor  # of unit length
-    nominal_gain: Tensor  # the known gain, or else what the caller's gain of 1 comes to
-    energies: Energies
-    slots: Tensor  # (bundles, pairs): rows of the energies
-    used: Tensor  # (bundles, pairs): whether the key is not zero
-    correlated: Tensor  # whether some keys resemble each other
-    base: Tensor  # the bundle of the mean word in every slot
-    mean_energy: Tensor  # (bundles, pairs): the energy of the mean word
-    spread: Tensor  # (bundles, pairs): the mean energy of a centred word
-    weakest: Tensor  # the least spread under a used key
+    c: Tensor  # (bundles, bound_dim), of unit length
+    nominal_gain: Tensor  # the caller's `gain`, or 1 if there is none, converted to our scale
+    energies: EnergyTable
+    slots: Tensor  # (bundles, pairs): each slot's row in `energies`
+    has_key: Tensor  # (bundles, pairs): False where the weighted key is zero
+    correlated: Tensor  # whether some of the bundle's keys resemble each other
+    mean_bundle: Tensor  # (bundles, bound_dim): the bundle with the mean word in every slot
+    mean_word_energy: Tensor  # (bundles, pairs): the energy of the mean word
+    average_energy: Tensor  # (bundles, pairs): the average energy of a centred word
+    weakest_energy: Tensor  # the smallest non-zero `average_energy` in the bundle
 
     @classmethod
-    def of(cls, search: Search, measurement: Measurement, c: Tensor, gain: Tensor) -> "Bundles":
-        dictionary, length = search.dictionary, c.norm(dim=-1)
-        energies = measurement.energies(dictionary.centred)
-        shape, used = energies.shape[:2], measurement.keys.norm(dim=-1) > 0
-        spread = energies[..., :EMPTY] @ dictionary.typical
+    def of(
+        cls, settings: LookupSettings, measurement: Measurement, c: Tensor, gain: Tensor
+    ) -> "Bundles":
+        codebook, length = settings.codebook, c.norm(dim=-1)
+        energies = measurement.energies(codebook.centred)
+        shape, has_key = energies.shape[:2], measurement.keys.norm(dim=-1) > 0
+        average = energies[..., :EMPTY] @ codebook.averaging_weights
         return cls(
-            search,
+            settings,
             measurement,
             c / length.unsqueeze(-1),
             gain / length,
-            Energies(energies.flatten(0, 1)),
+            EnergyTable(energies.flatten(0, 1)),
             slots=torch.arange(shape.numel(), device=c.device).view(shape),
-            used=used,
+            has_key=has_key,
             correlated=_are_correlated(measurement.keys),
-            base=measurement(dictionary.mean.expand(shape[1], -1)),
-            mean_energy=energies[..., EMPTY].clone(),
-            spread=spread,
-            weakest=spread.where(spread > 0, torch.inf).amin(-1),
+            mean_bundle=measurement(codebook.mean.expand(shape[1], -1)),
+            mean_word_energy=energies[..., EMPTY].clone(),  # The centred zero row is -mean.
+            average_energy=average,
+            weakest_energy=average.where(average > 0, torch.inf).amin(-1),
         )
 
     @property
     def rows(self) -> Tensor:
         return torch.arange(len(self.c), device=self.c.device)
 
-    def believe(self, at: Tensor, evidence: Tensor, noise: Tensor, vacancy: Tensor) -> Posterior:
-        """The posterior of the flat slots `at`, given the `noise` on each entry."""
-        words, rows = self.search.dictionary, self.slots.take(at)
-        return posterior(
-            evidence, words.table, self.energies.table, rows, noise, vacancy, words.tile
-        )
+    def posteriors(
+        self, at: Tensor, evidence: Tensor, noise: Tensor, prior_empty: Tensor
+    ) -> Posterior:
+        """The posterior of each slot in `at`, which indexes a flattened ``(bundles, pairs)``.
 
-    def sureness(self, chance: Tensor, emptiness: Tensor) -> Tensor:
-        """The probability of each slot's answer, be that a word or none."""
-        return torch.where(self.used, chance.maximum(emptiness), 1)
+        `noise` is the variance of the noise on each entry of the bundle.
+        """
+        codebook, rows = self.settings.codebook, self.slots.take(at)
+        energies, at_once = self.energies.table, codebook.slots_at_once
+        return posterior(evidence, codebook.table, energies, rows, noise, prior_empty, at_once)
 
-    def gain_by_energy(self, filled: Tensor) -> Tensor:
-        """The gain at which random words in that share of the slots would be as long as c."""
-        variance = self.spread + (1 - filled).unsqueeze(-1) * self.mean_energy
-        return (filled**2 * dot(self.base, self.base) + filled * variance.sum(-1)).rsqrt()
+    def confidence(self, p_word: Tensor, p_empty: Tensor) -> Tensor:
+        """The probability of each slot's answer, whether that is a word or `EMPTY`."""
+        return torch.where(self.has_key, p_word.maximum(p_empty), 1)
+
+    def gain_from_length(self, filled: Tensor) -> Tensor:
+        """The gain that makes a bundle of random words as long as c, on average.
+
+        `filled` is the fraction of the slots that hold a word.
+        """
+        variance = self.average_energy + (1 - filled).unsqueeze(-1) * self.mean_word_energy
+        of_mean = filled**2 * dot(self.mean_bundle, self.mean_bundle)
+        return (of_mean + filled * variance.sum(-1)).rsqrt()
 
     def bundle(self, indices: Tensor) -> Tensor:
-        rows = self.search.dictionary.rows
+        rows = self.settings.codebook.rows
         return self.measurement(torch.nn.functional.embedding(indices % len(rows), rows))
 
     def fit(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        """The best gain for these words, and the squared miss that is left."""
+        """The gain for these words, by least squares unless it is known, and the squared error."""
         bundle = self.bundle(indices)
         gain = self.nominal_gain
-        if not self.search.gain_is_known:
+        if not self.settings.gain_is_known:
             gain = (dot(self.c, bundle) / dot(bundle, bundle)).nan_to_num(0, 0, 0).clamp(min=0)
-        miss = self.c - gain.unsqueeze(-1) * bundle
-        return gain, dot(miss, miss)
+        error = self.c - gain.unsqueeze(-1) * bundle
+        return gain, dot(error, error)
 
     def residual(self, indices: Tensor, gain: Tensor) -> Tensor:
         return self.c / gain.unsqueeze(-1) - self.bundle(indices)
 
-    def judged(self, indices: Tensor, gain: Tensor, inflation: Tensor | float = 1) -> Decision:
-        """Each slot's posterior if all the others are right."""
-        residual, device = self.residual(indices, gain), indices.device
-        shares = self.measurement.each(self.search.dictionary.centred[indices])
-        evidence = self.measurement.adjoint_each(residual.unsqueeze(1) + shares).flatten(0, 1)
-        noise = dot(residual, residual).maximum(self.search.rounding / gain.square())
-        noise = (noise.unsqueeze(-1).expand_as(indices) * inflation).flatten() / residual.shape[-1]
-        at = torch.arange(len(noise), device=device)
-        belief = self.believe(at, evidence, noise, torch.full_like(noise, 0.5))
-        best, chance, emptiness = (
-            x.reshape_as(indices) for x in (belief.word, belief.chance, belief.emptiness)
+    def rescored(self, indices: Tensor, gain: Tensor, noise_factor: Tensor | float = 1) -> Decision:
+        """A decision for these words, with each slot's posterior given that the others are right.
+
+        The noise is estimated from the residual, and multiplied by `noise_factor`.
+        """
+        residual, tolerance = self.residual(indices, gain), self.settings.tolerance
+        contributions = self.measurement.each(self.settings.codebook.centred[indices])
+        evidence = self.measurement.adjoint_each(residual.unsqueeze(1) + contributions)
+        noise = dot(residual, residual).maximum(tolerance / gain.square())
+        noise = noise.unsqueeze(-1).expand_as(indices) * noise_factor
+        noise = noise.flatten() / residual.shape[-1]
+        at = torch.arange(len(noise), device=indices.device)
+        found = self.posteriors(at, evidence.flatten(0, 1), noise, torch.full_like(noise, 0.5))
+        best, p_best, p_empty = (
+            x.reshape_as(indices) for x in (found.word, found.chance, found.emptiness)
         )
         words = torch.where(indices == EMPTY, best, indices)
-        chance = torch.where(
-            words == best, chance, (1 - chance - emptiness).clamp(0).minimum(chance)
-        )
-        gain, miss = self.fit(torch.where(emptiness > chance, EMPTY, words))
-        return Decision(words, chance, emptiness, gain, miss, miss <= self.search.rounding)
+        # Only the best word's probability is computed. Any other word gets an upper bound.
+        p_word = torch.where(words == best, p_best, (1 - p_best - p_empty).clamp(0).minimum(p_best))
+        gain, squared_error = self.fit(torch.where(p_empty > p_word, EMPTY, words))
+        return Decision(words, p_word, p_empty, gain, squared_error, squared_error <= tolerance)
 
-    def cost(self, decision: Decision) -> Tensor:
-        """The nats that describe c by these words: a word must explain more than chance would."""
+    def description_length(self, decision: Decision) -> Tensor:
+        """The nats needed to encode the words and the residual. The shorter answer is better.
 
-        def nats(miss: Tensor) -> Tensor:
-            return self.c.shape[-1] / 2 * miss.clamp(min=self.search.rounding).log()
+        Each word costs ``log(words)``, so it has to lower the error by more than chance would.
+        """
 
-        filled = ((decision.indices != EMPTY) & self.used).sum(-1)
-        cost = nats(decision.miss) + filled * math.log(len(self.search.dictionary))
-        # Without `absent`, the guesses for slots that seem empty are part of the answer.
-        return cost if self.search.absent else (cost + nats(self.fit(decision.words)[1])) / 2
+        def nats(squared_error: Tensor) -> Tensor:
+            return self.c.shape[-1] / 2 * squared_error.clamp(min=self.settings.tolerance).log()
+
+        filled = ((decision.indices != EMPTY) & self.has_key).sum(-1)
+        length = nats(decision.squared_error) + filled * math.log(len(self.settings.codebook))
+        if self.settings.absent:
+            return length
+        # The caller gets a word even for a slot that seems empty, so those guesses count too.
+        return (length + nats(self.fit(decision.words)[1])) / 2
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
     return (x * y).sum(-1)
 
 
-def where(condition: Tensor) -> Tensor:
+def rows_where(condition: Tensor) -> Tensor:
     return condition.nonzero()[:, 0]
 
 
 def key_cosines(keys: Tensor) -> Tensor:
-    """Between each two keys, and zero for a key with itself."""
+    """The cosines between the keys of each bundle, with zeros on the diagonal."""
     gram = keys @ keys.mT
     inverse = gram.diagonal(dim1=1, dim2=2).rsqrt().nan_to_num(0, 0)
     cosines = gram.mul_(inverse.unsqueeze(1)).mul_(inverse.unsqueeze(2))
@@ -201,5 +232,6 @@ def key_cosines(keys: Tensor) -> Tensor:
 def _are_correlated(keys: Tensor) -> Tensor:
     """Whether a bundle's keys are more alike than independent ones would be."""
     squares, (pairs, dim) = key_cosines(keys).square_(), keys.shape[1:]
+    # For independent keys, each of these sums is about pairs / dim.
     beyond_chance = squares.sum(-1) > (2 * pairs + 30) / dim
-    return (beyond_chance | (squares.amax(-1) > _tuning.PARALLEL**2)).any(-1)
+    return (beyond_chance | (squares.amax(-1) > _CORRELATED_COSINE**2)).any(-1)

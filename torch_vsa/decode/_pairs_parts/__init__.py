@@ -1,1 +1,1 @@
-"""The sparse solvers behind `pairs`."""
+"""The solver behind `pairs`. Its method is described in `_sparse_recovery.py`."""
