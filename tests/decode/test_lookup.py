@@ -254,3 +254,10 @@ def test_a_long_call_shows_its_progress(bundles, monkeypatch, capsys):
     assert capsys.readouterr().out == ""
     lookup(layer, c, keys, codebook)
     assert f"Reading bundles {bundles}/{bundles}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["keys", "codebook"])
+def test_an_argument_on_another_device_is_named(name):
+    arguments = {"c": torch.ones(8), "keys": torch.ones(2, 8), "codebook": torch.eye(8)}
+    with pytest.raises(ValueError, match=f"{name} is on meta and c is on cpu"):
+        lookup(vsa.OctonionBind(8), **arguments | {name: arguments[name].to("meta")})

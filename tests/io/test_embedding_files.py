@@ -326,6 +326,7 @@ def test_all_names_may_end_in_a_number(read, mark, sep, decimal):
     [
         ("a:1 2\nb:3 4\n", "dim=1 for the former"),
         ("w,freq,f1,f2\na,0.25,0.5,1\n", "vector_columns"),
+        ("w,,x1,x2\na,0,0.5,1\nb,1,2.5,3\n", "vector_columns"),
     ],
 )
 def test_a_number_that_may_belong_to_the_vector_is_asked_about(read, text, advice):

@@ -100,6 +100,7 @@ def checked_bundle(
     _checks.vectors("c", c, "bound_dim", layer.bound_dim)
     _checks.vectors("keys", keys, "dim", layer.dim, paired=True)
     _checks.broadcastable("c", c.shape, "each key", (*keys.shape[:-2], layer.dim))
+    _checks.same_device("keys", keys, "c", c)
     if weights is not None:
         _checks.pair_weights(weights, "keys", keys.shape)
         _checks.broadcastable("c", c.shape, "weights", weights.shape)

@@ -86,6 +86,7 @@ def lookup(
     c, keys, codebook, weights = as_tensors(layer, c, keys, codebook, weights)
     c, keys, weights = checked_bundle(layer, c, keys, weights, side)
     codebook = checked_codebook(layer, "codebook", codebook)
+    _checks.same_device("codebook", codebook, "c", c)
     iterations = _checks.count("iterations", iterations)
     restarts = _checks.count("restarts", restarts, minimum=0)
     if absent not in (True, False):

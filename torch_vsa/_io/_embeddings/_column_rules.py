@@ -360,11 +360,12 @@ def _odd_column_in_plain_table(choice: _ColumnChoice) -> None:
     if not (choice.numbered and choice.is_plain):
         return
     numbered_are_whole = all(map(choice.is_whole, choice.numbered))
+    headings = NAME_HEADINGS - {""}
     for n in choice.vector:
-        if n in choice.numbered or not choice.header[n]:
+        if n in choice.numbered:
             continue
         # Beside PC1 and PC2, the columns "label" and "year" stand out, but "bias" does not.
-        has_special_heading = choice.is_metadata(n) or choice.header[n].lower() in NAME_HEADINGS
+        has_special_heading = choice.is_metadata(n) or choice.header[n].lower() in headings
         if has_special_heading or choice.is_whole(n) != numbered_are_whole:
             choice.doubtful.append(n)
 
