@@ -21,9 +21,9 @@ PICKLED_NAMES = {
     "layers._guards.call_method": "layers._guards.call_method",
     "layers._moments.Moments": "layers._moments.Moments",
     "layers._moments.ScoreMoments": "layers._moments.ScoreMoments",
-    "training._data.Pairs": "training._datasets._pairs.Pairs",
-    "training._data.Rows": "training._datasets._pairs.Rows",
-    "training._data.SampledPairs": "training._datasets._pairs.SampledPairs",
+    "training._data.Pairs": "training._datasets._pairs.PairSource",
+    "training._data.Rows": "training._datasets._pairs.VectorDataset",
+    "training._data.SampledPairs": "training._datasets._pairs.HookPairSource",
     "training._logging.Tally": "training._logging.Tally",
     "training._recipe.Recipe": "training._recipe.Recipe",
 }

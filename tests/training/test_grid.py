@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa.training._datasets._pairs import Pairs, Rows, round_trip, seeded
+from torch_vsa.training._datasets._pairs import PairSource, VectorDataset, round_trip
 from torch_vsa.training._grid import _Gram, gaussian_frames, grid_errors
+from torch_vsa.training._seeding import seeded_generator
 
 LAYOUTS = [{"bound_dim": 7}, {"tied": True}, {"bound_dim": 10, "block": 3}]
 
@@ -21,7 +22,7 @@ def layer_of(layout):
 def skewed_rows():
     """Positive, correlated and with long tails."""
     rows = torch.randn(300, 5).abs() ** 1.5 @ torch.rand(5, 5) / 2
-    return Rows(rows, rows, scale=1, variance=float(rows.var(0).mean()), checksum=0)
+    return VectorDataset(rows, rows, scale=1, variance=float(rows.var(0).mean()), checksum=0)
 
 
 def assert_same_mean(samples, others):
@@ -32,7 +33,7 @@ def assert_same_mean(samples, others):
 
 
 def estimates(layer, source, pairs, size, count):
-    generator = seeded(1)
+    generator = seeded_generator(1)
     return torch.stack([grid_errors(layer, source, pairs, size, generator) for _ in range(count)])
 
 
@@ -42,7 +43,7 @@ def estimates(layer, source, pairs, size, count):
 def test_on_gaussian_pairs_it_estimates_the_exact_errors(layout, pairs, size):
     layer = layer_of(layout)
     exact = torch.tensor([vsa.theory.expected_errors(layer, pairs)] * 2)
-    assert_same_mean(estimates(layer, Pairs(), pairs, size, 600), exact)
+    assert_same_mean(estimates(layer, PairSource(), pairs, size, 600), exact)
 
 
 @torch.no_grad()
@@ -50,25 +51,27 @@ def test_on_gaussian_pairs_it_estimates_the_exact_errors(layout, pairs, size):
     ("layout", "own_keys"), list(zip(LAYOUTS, [True, False, True], strict=True))
 )
 def test_on_rows_it_estimates_the_errors_of_real_bundles(layout, own_keys):
-    layer, source = layer_of(layout), Pairs(skewed_rows(), skewed_rows() if own_keys else None)
+    layer, source = layer_of(layout), PairSource(skewed_rows(), skewed_rows() if own_keys else None)
     real = []
     for batch in range(40):
-        a, b = source.draw((2000, 4, 5), seeded(batch))
+        a, b = source.draw((2000, 4, 5), seeded_generator(batch))
         real.append(source.errors(round_trip(layer, a, b), a, b))
     assert_same_mean(estimates(layer, source, 4, 100, 600), torch.stack(real))
 
 
 @pytest.mark.parametrize("ranks", [2, 3, 9])
 def test_ranks_share_one_grid(ranks):
-    layer, source = layer_of(LAYOUTS[2]), Pairs(skewed_rows(), skewed_rows())
-    whole = grid_errors(layer, source, 3, 8, seeded())
-    parts = [grid_errors(layer, source, 3, 8, seeded(), rank, ranks) for rank in range(ranks)]
+    layer, source = layer_of(LAYOUTS[2]), PairSource(skewed_rows(), skewed_rows())
+    whole = grid_errors(layer, source, 3, 8, seeded_generator())
+    parts = [
+        grid_errors(layer, source, 3, 8, seeded_generator(), rank, ranks) for rank in range(ranks)
+    ]
     assert_close(sum(parts) / ranks, whole)
     assert not torch.equal(parts[0], parts[1])
 
 
 def test_frames_are_orthogonal_and_each_row_is_gaussian():
-    frames = gaussian_frames(40_000, 4, 4, seeded()).view(-1, 4, 4)
+    frames = gaussian_frames(40_000, 4, 4, seeded_generator()).view(-1, 4, 4)
     assert (frames @ frames.mT).triu(1).abs().max() < 1e-4
     for power, moment in enumerate([0, 1, 0, 3], 1):
         assert (frames.pow(power).mean(0) - moment).abs().max() < 0.04 * 1.9**power
@@ -82,6 +85,11 @@ def test_the_gram_matrix_has_the_right_gradient():
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_mixed_precision_does_not_overflow(dtype):
     layer = layer_of({})
-    expected = grid_errors(layer, Pairs(), 3, 600, seeded())
+    expected = grid_errors(layer, PairSource(), 3, 600, seeded_generator())
     with torch.autocast("cpu", dtype):
-        assert_close(grid_errors(layer, Pairs(), 3, 600, seeded()), expected, rtol=0.02, atol=0)
+        assert_close(
+            grid_errors(layer, PairSource(), 3, 600, seeded_generator()),
+            expected,
+            rtol=0.02,
+            atol=0,
+        )

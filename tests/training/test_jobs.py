@@ -11,7 +11,7 @@ from forked import python, status, wait_for
 
 import torch_vsa as vsa
 from torch_vsa.training import RunError, config, train
-from torch_vsa.training._run._state import RunState
+from torch_vsa.training._run._tracker import RunTracker
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs SLURM's signals")
 
@@ -39,7 +39,7 @@ def run(directory, *overrides):
 
 def run_until(number, directory, *overrides):
     """Sends this process a signal during step 5."""
-    add = RunState.add
+    add = RunTracker.add
 
     def add_and_signal(state, step, errors):
         if step == 5:
@@ -47,7 +47,7 @@ def run_until(number, directory, *overrides):
         return add(state, step, errors)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(RunState, "add", add_and_signal)
+        patch.setattr(RunTracker, "add", add_and_signal)
         return run(directory, *overrides)
 
 

@@ -15,7 +15,7 @@ import torch
 import torch_vsa as vsa
 from torch_vsa.training import BindingModule, RunError, cli, config, train
 from torch_vsa.training._reports import _baselines, _report
-from torch_vsa.training._run._state import RunState
+from torch_vsa.training._run._tracker import RunTracker
 
 
 @pytest.fixture(autouse=True)
@@ -231,7 +231,7 @@ def test_resuming_says_where_it_writes(command, capsys, tmp_path):
 
 
 def test_ctrl_c_says_how_to_continue(command, monkeypatch, capsys):
-    settings, add = "N=6 L=2 steps=20 checkpoint_every=5", RunState.add
+    settings, add = "N=6 L=2 steps=20 checkpoint_every=5", RunTracker.add
 
     def add_and_interrupt(state, step, errors):
         if step == 12:
@@ -239,7 +239,7 @@ def test_ctrl_c_says_how_to_continue(command, monkeypatch, capsys):
         return add(state, step, errors)
 
     with monkeypatch.context() as patch:
-        patch.setattr(RunState, "add", add_and_interrupt)
+        patch.setattr(RunTracker, "add", add_and_interrupt)
         patch.setattr(sys, "argv", ["train.py", *settings.split()])
         patch.setenv("HYDRA_FULL_ERROR", "0")
         with pytest.raises(SystemExit, match="130"):

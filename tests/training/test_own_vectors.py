@@ -228,11 +228,11 @@ def test_low_rank_rows_are_learned_in_their_own_units(tmp_path):
     torch.save({"values": values, "keys": keys}, path := tmp_path / "both.pt")
     files = {"path": path, "name": "values", "keys_name": "keys"}
     result = run(tmp_path, "L=2", "tied=true", "steps=300", **files)
-    rivals = result["baselines"]
+    baseline_errors = result["baselines"]
     assert result["N"] == 8
-    assert result["error_a"] < rivals["octonion"][0] - 0.1
-    assert rivals["octonion_after"][0] < rivals["octonion"][0] - 0.1
-    assert sum(rivals["octonion_both"]) <= sum(rivals["octonion_after"])
+    assert result["error_a"] < baseline_errors["octonion"][0] - 0.1
+    assert baseline_errors["octonion_after"][0] < baseline_errors["octonion"][0] - 0.1
+    assert sum(baseline_errors["octonion_both"]) <= sum(baseline_errors["octonion_after"])
 
     layer, (a, b) = vsa.load(tmp_path / "binding.pt"), (x.view(-1, 2, 8) for x in (values, keys))
     c = layer.bundle(a, b)[:, None].detach()

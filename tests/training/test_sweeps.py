@@ -14,13 +14,13 @@ import torch
 import torch_vsa as vsa
 from torch_vsa.training import RunError, config, train
 from torch_vsa.training._config._compose import flat_values
-from torch_vsa.training._run._state import RunState
+from torch_vsa.training._run._tracker import RunTracker
 
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_directory(tmp_path, monkeypatch, no_pictures, no_baselines):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torch_vsa.training._sweep.plot_summary", lambda *_: None)
+    monkeypatch.setattr("torch_vsa.training._reports._plots.plot_summary", lambda *_: None)
     for name, dim in (("a.npy", 2), ("b.npy", 3), ("é (1).npy", 4)):
         np.save(name, torch.randn(30, dim))
 
@@ -35,7 +35,7 @@ def files_in(directory):
 
 def interrupt(command, line, run):
     """Presses Ctrl-C in step 5 of that run."""
-    add = RunState.add
+    add = RunTracker.add
 
     def add_and_interrupt(state, step, errors):
         if (state.directory.name, step) == (run, 5):
@@ -43,7 +43,7 @@ def interrupt(command, line, run):
         return add(state, step, errors)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(RunState, "add", add_and_interrupt)
+        patch.setattr(RunTracker, "add", add_and_interrupt)
         return command(line)
 
 

@@ -17,12 +17,12 @@ from torch.nn.functional import mse_loss
 
 from .._utils import _dtypes
 from ..layers._quadratic import StoredBind
-from ._datasets._pairs import Pairs, Rows
+from ._datasets._pairs import PairSource, VectorDataset
 
 
 def grid_errors(
     layer: StoredBind,
-    source: Pairs,
+    source: PairSource,
     pairs: int,
     size: int,
     generator: torch.Generator,
@@ -35,14 +35,16 @@ def grid_errors(
     """
     P, Q, R = layer._block_tensors()  # (groups, a, b, c)
     sides = source.values, source.keys
-    a, b = (_draw(layer, rows, size, generator).to(P) for rows in sides)  # (groups, size, block)
+    a, b = (
+        _draw_vectors(layer, rows, size, generator).to(P) for rows in sides
+    )  # (groups, size, block)
     a = a[:, rank::ranks]
     c = b[:, None] @ _matrices(P, a)  # (groups, values, keys, c)
-    bundle = spread = c
+    bundle = centred = c
     if source.values and source.keys and pairs > 1:  # Otherwise m is 0.
         mean_a, mean_b = (_grouped(layer, side.mean[None]).to(P) for side in sides if side)
         mean = mean_b[:, None] @ _matrices(P, mean_a)
-        bundle, spread = c + (pairs - 1) * mean, c - mean
+        bundle, centred = c + (pairs - 1) * mean, c - mean
     # In these orders, no large tensor is copied.
     a_hat = bundle.transpose(1, 2) @ (b[:, None] @ Q).permute(0, 2, 3, 1)
     b_hat = bundle @ _matrices(R, a).mT
@@ -53,17 +55,19 @@ def grid_errors(
     ]
     if pairs > 1:
         with _dtypes.without_autocast(P.device):  # A Gram matrix of size**2 rows overflows float16.
-            covariance = _Gram.apply(spread.to(dtype))
+            covariance = _Gram.apply(centred.to(dtype))
             for side, (unbinding, rows) in enumerate(zip((Q, R), sides[::-1], strict=True)):
                 unbinding = unbinding.to(dtype)  # For Gaussian keys, its own Gram is the mean.
                 if rows:  # New keys, since those in the covariance would bias the product.
-                    keys = _draw(layer, rows, size, generator).to(unbinding) / size**0.5
+                    keys = _draw_vectors(layer, rows, size, generator).to(unbinding) / size**0.5
                     unbinding = _matrices(unbinding, keys) if side else keys[:, None] @ unbinding
                 errors[side] += (pairs - 1) * (covariance * _Gram.apply(unbinding)).sum()
     return source.relative(errors) * (ranks / (size**2 * layer.dim))
 
 
-def _draw(layer: StoredBind, rows: Rows | None, size: int, generator: torch.Generator) -> Tensor:
+def _draw_vectors(
+    layer: StoredBind, rows: VectorDataset | None, size: int, generator: torch.Generator
+) -> Tensor:
     if rows:
         picks = torch.randint(len(rows.training), (size,), generator=generator)
         return _grouped(layer, rows.training[picks])

@@ -1,15 +1,17 @@
 """What a `BindingModule` logs, and when. Measuring its errors can cost dozens of steps."""
 
 from collections import deque
+from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressBar, Timer
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from torch import Tensor
 
 # Lightning adds these by itself, and they do without metrics.
-_UNCONCERNED = (ModelSummary, ProgressBar, Timer)
-_SHARDING = (DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy)
+_CALLBACKS_WITHOUT_METRICS = (ModelSummary, ProgressBar, Timer)
+_SHARDING_STRATEGIES = (DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy)
 _RECENT_BATCHES = 50  # Enough to average the noise out, and too few to lag far behind.
 
 
@@ -17,24 +19,67 @@ class Tally:
     """What the training batches have given since the last update, and in this epoch."""
 
     def __init__(self) -> None:
-        self.loss: torch.Tensor | None = None
-        self._errors: deque[tuple[torch.Tensor, int]] = deque(maxlen=_RECENT_BATCHES)
+        self.loss: Tensor | None = None
+        self._errors: deque[tuple[Tensor, int]] = deque(maxlen=_RECENT_BATCHES)
 
-    def add_loss(self, loss: torch.Tensor) -> None:
+    def add_loss(self, loss: Tensor) -> None:
         """Lightning has already divided it by the number of batches that accumulate."""
         self.loss = loss.detach() if self.loss is None else self.loss + loss.detach()
 
-    def add_errors(self, errors: torch.Tensor, bundles: int, batch_idx: int) -> None:
+    def add_errors(self, errors: Tensor, bundles: int, batch_idx: int) -> None:
         if batch_idx == 0:
             self._errors.clear()
         self._errors.append((errors.detach().float(), bundles))
 
-    def mean_errors(self) -> torch.Tensor:
+    def mean_errors(self) -> Tensor:
         total = torch.stack([errors * bundles for errors, bundles in self._errors]).sum(0)
         return total / sum(bundles for _, bundles in self._errors)
 
 
-def has_readers(trainer: lightning.Trainer) -> bool:
+class MetricLogging(lightning.LightningModule):
+    """The base class of `BindingModule`, with the hooks that log its loss, rate and errors."""
+
+    _tally: Tally
+
+    def _errors_to_log(self) -> tuple[float, float] | Tensor:
+        raise NotImplementedError
+
+    def _is_last_step(self, step: int) -> bool:
+        raise NotImplementedError
+
+    def on_before_backward(self, loss: Tensor) -> None:
+        """Notes the loss. Logging it in `training_step` would clash with a subclass that does."""
+        self._tally.add_loss(loss)
+
+    def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **options: Any) -> None:
+        """Logs right after the update, before a callback can save the new weights."""
+        super().optimizer_step(epoch, batch_idx, *args, **options)
+        self._log_update(self.global_step + 1, batch_idx)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Logs a manual update, and the errors where a callback such as a timer ends the run."""
+        if not self.automatic_optimization:
+            self._log_update(self.global_step, batch_idx)
+        elif self.trainer.should_stop and not self._is_last_step(self.global_step):
+            self._log_errors()
+
+    def _log_update(self, step: int, batch_idx: int) -> None:
+        loss, self._tally.loss = self._tally.loss, None
+        is_last = self._is_last_step(step) and not self.trainer.barebones
+        if is_last or has_metric_readers(self.trainer):
+            if loss is not None:
+                self.log("loss", loss, prog_bar=True, sync_dist=True)
+            self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"])
+            if is_last or errors_are_due(self.trainer, step, batch_idx):
+                self._log_errors()
+
+    def _log_errors(self) -> None:
+        if not self.trainer.barebones:
+            error_a, error_b = self._errors_to_log()
+            self.log_dict({"error_a": error_a, "error_b": error_b}, prog_bar=True, sync_dist=True)
+
+
+def has_metric_readers(trainer: lightning.Trainer) -> bool:
     """Whether a logger, a scheduler or a callback may read metrics while the run goes on."""
     if trainer.barebones:
         return False
@@ -46,13 +91,13 @@ def has_readers(trainer: lightning.Trainer) -> bool:
 
 
 def check_strategy(trainer: lightning.Trainer) -> None:
-    if isinstance(trainer.strategy, _SHARDING) and has_readers(trainer):
+    if isinstance(trainer.strategy, _SHARDING_STRATEGIES) and has_metric_readers(trainer):
         raise ValueError("The logged errors need the whole layer in each process. Use DDP.")
 
 
 def _may_read(callback: lightning.Callback) -> bool:
     """A callback may read anything, unless it says that it monitors nothing."""
-    if isinstance(callback, _UNCONCERNED):
+    if isinstance(callback, _CALLBACKS_WITHOUT_METRICS):
         return False
     return bool(getattr(callback, "monitor", True) or getattr(callback, "filename", None))
 

@@ -4,11 +4,10 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Literal, Self
 
-import lightning
 import torch
 from torch import Tensor
 
@@ -16,16 +15,24 @@ from .._utils import _checks, _dtypes
 from .._utils._isolation import drawing_from
 from ..layers._learnable import LearnableQuadraticBind
 from ..theory import _differentiable_errors
-from . import _batches, _epochs, _logging, _stored
-from ._datasets._pairs import Pair, Pairs, SampledPairs, round_trip, seeded
-from ._epochs import Ticks
+from . import _checkpoint_format, _logging, _trainer_limits
+from ._datasets._pairs import (
+    HookPairSource,
+    Pair,
+    PairSource,
+    checked_pairs,
+    loaded_pairs,
+    round_trip,
+)
 from ._grid import grid_errors
-from ._recipe import Recipe, Schedule, make_recipe, usual_batches
+from ._recipe import Recipe, Schedule, default_batches, make_recipe
+from ._seeding import seeded_generator
+from ._trainer_limits import PlaceholderLoader
 
-_LEAST_TUNED_RATE = 1e-5  # The default rates start at 1e-4, for the largest layers.
+_MIN_TUNED_RATE = 1e-5  # The default rates start at 1e-4, for the largest layers.
 
 
-class BindingModule(lightning.LightningModule):
+class BindingModule(_logging.MetricLogging):
     """Trains `layer` to minimise `error_a + error_b`, on fresh Gaussian pairs or on a loader's.
 
     A subclass asks its own question by overriding any of `sample`, `batch_loss` and `penalty`.
@@ -74,7 +81,7 @@ class BindingModule(lightning.LightningModule):
         batch_size: int | None = None,
         lr: float | None = None,
         seed: int = 0,
-        data: Pairs | None = None,
+        data: PairSource | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(layer, LearnableQuadraticBind):
@@ -82,18 +89,20 @@ class BindingModule(lightning.LightningModule):
                 f"layer must be a LearnableQuadraticBind, but got {type(layer).__name__}. "
                 "LearnableQuadraticBind.from_binding(layer) makes one from another layer."
             )
-        if not isinstance(data, Pairs | None):
+        if not isinstance(data, PairSource | None):
             raise TypeError(
                 "data is for the vectors of data=vectors alone. Give your own pairs to "
                 "trainer.fit(module, loader), or override sample."
             )
-        self.layer, self._data = layer, data or Pairs()
+        self.layer, self._data = layer, data or PairSource()
         self.pairs, self.seed = _checks.count("pairs", pairs), _checks.count("seed", seed, 0)
         self._given: dict[str, Any] = {"loss": loss, "optimizer": optimizer, "batches": batches}
         self._given |= {"steps": steps, "batch_size": batch_size, "lr": lr}
-        self._usual_batches = usual_batches(loss, batch_size, lr, self._data.is_gaussian)
+        self._usual_batches = default_batches(loss, batch_size, lr, self._data.is_gaussian)
         self._tally = _logging.Tally()
-        self._save_arguments()
+        self._omitted = _checkpoint_format.save_plain_arguments(self)
+        # Lightning's tuner overwrites these two in `hparams`, which `_is_tuned` detects.
+        self._untuned = {name: self.hparams.get(name) for name in ("lr", "batch_size")}
         self._plan()
 
     @property
@@ -117,11 +126,11 @@ class BindingModule(lightning.LightningModule):
             loss = self._grid_errors(batch_idx).sum()
         else:
             a, b = self._loaded or self._draw(batch_idx)
-            loss = _batches.checked_scalar("batch_loss", self.batch_loss(a, b))
+            loss = _checked_scalar("batch_loss", self.batch_loss(a, b))
             self._note_loaded_errors(batch_idx)
         if isinstance(self.penalty, numbers.Real):  # An older subclass's name for its own weight.
             return loss
-        return loss + _batches.checked_scalar("penalty", self.penalty())
+        return loss + _checked_scalar("penalty", self.penalty())
 
     def sample(self, bundles: int, generator: torch.Generator) -> Pair:
         """Draws values a and keys b, each `(bundles, pairs, dim)`. They are Gaussian by default.
@@ -155,7 +164,7 @@ class BindingModule(lightning.LightningModule):
         They are exact for Gaussian pairs, unless the layer's class changes its products. Otherwise
         they are measured on 4,096 bundles, which are the same at each call.
         """
-        source = self._source()
+        source = self._pair_source()
         if not (source.is_gaussian and self.layer._follows_tensors()):
             return self._measured_errors(source)
         error_a, error_b = self._exact_errors().tolist()
@@ -163,7 +172,7 @@ class BindingModule(lightning.LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
         """Logs both errors as means over the validation loader's bundles."""
-        found = _batches.loaded_pairs(batch, self.layer, self.pairs, "nothing is validated")
+        found = loaded_pairs(batch, self.layer, self.pairs, "nothing is validated")
         if found and not self.trainer.barebones:
             error_a, error_b = self._batch_errors(*found)
             errors = {"val_error_a": error_a, "val_error_b": error_b}
@@ -173,21 +182,25 @@ class BindingModule(lightning.LightningModule):
 
     def train_dataloader(self) -> Iterable[Any]:
         """Only counts steps, and divides the run into epochs."""
-        return _epochs.Epochs(self._trainer, self.steps) if self._trainer else Ticks()
+        return (
+            _trainer_limits.EpochLoader(self._trainer, self.steps)
+            if self._trainer
+            else PlaceholderLoader()
+        )
 
     def val_dataloader(self) -> Iterable[Any]:
         """An empty loader, without which Lightning would warn about `validation_step`."""
         if self._trainer and self.trainer.state.fn == "validate":
             raise ValueError("validate needs a loader of pairs. Without one, call module.errors().")
-        return Ticks(0)
+        return PlaceholderLoader(0)
 
     def _generator(self, stream: int, batch_idx: int, device: Any = "cpu") -> torch.Generator:
         if self.trainer.overfit_batches:  # type: ignore[attr-defined]
-            return seeded(self.seed, stream, batch_idx, device=device)
+            return seeded_generator(self.seed, stream, batch_idx, device=device)
         numbers = [self.seed, stream, self.global_step]
         if part := batch_idx % self.trainer.accumulate_grad_batches:
             numbers.append(part)
-        return seeded(*numbers, device=device)
+        return seeded_generator(*numbers, device=device)
 
     def _draw(self, batch_idx: int) -> Pair:
         bundles = -(-self._recipe.batch_size // self.trainer.world_size)
@@ -199,16 +212,18 @@ class BindingModule(lightning.LightningModule):
     def _checked_sample(self, bundles: int, generator: Any, held_out: bool = False) -> Pair:
         data = self._data
         try:
-            self._data = data.exchanged() if held_out else data  # For a call of super().sample.
+            self._data = (
+                data.with_splits_swapped() if held_out else data
+            )  # For a call of super().sample.
             batch = self.sample(bundles, generator)
         finally:
             self._data = data
-        return _batches.checked_pairs(batch, self.layer, self.pairs, "sample")
+        return checked_pairs(batch, self.layer, self.pairs, "sample")
 
-    def _source(self) -> Pairs:
+    def _pair_source(self) -> PairSource:
         if not self._overrides("sample"):
             return self._data
-        return SampledPairs(self._data.values, self._data.keys, sample=self._checked_sample)
+        return HookPairSource(self._data.values, self._data.keys, sample=self._checked_sample)
 
     def _batch_errors(self, a: Tensor, b: Tensor) -> Tensor:
         return self._data.errors(round_trip(self.layer, a, b), a, b)
@@ -222,9 +237,11 @@ class BindingModule(lightning.LightningModule):
         P, Q, R = (tensor.to(dtype) for tensor in self.layer._block_tensors())
         return torch.stack(_differentiable_errors(P, Q, R, self.layer.dim, self.pairs))
 
-    def _measured_errors(self, source: Pairs) -> tuple[float, float]:
+    def _measured_errors(self, source: PairSource) -> tuple[float, float]:
         estimator = partial(round_trip, self.layer)
-        with drawing_from(seeded()) if self._needs_bundles() else nullcontext():
+        with (
+            drawing_from(seeded_generator()) if self._override_needing_bundles() else nullcontext()
+        ):
             return source.held_out_errors(estimator, self.pairs, self.layer.dim, self.layer.P)
 
     # The plan of a run.
@@ -247,7 +264,7 @@ class BindingModule(lightning.LightningModule):
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         """Takes no step past the end of the run, even if `min_epochs` asks for more epochs."""
-        is_ours = isinstance(self.trainer.train_dataloader, Ticks)
+        is_ours = isinstance(self.trainer.train_dataloader, PlaceholderLoader)
         is_known = self._is_planned or (is_ours and not self._overrides("training_step"))
         if is_known and self.global_step >= self.steps:
             self.trainer.should_stop = True
@@ -257,7 +274,7 @@ class BindingModule(lightning.LightningModule):
     def _overrides(self, hook: str) -> bool:
         return _checks.is_overridden(self, hook, BindingModule)
 
-    def _needs_bundles(self) -> str | None:
+    def _override_needing_bundles(self) -> str | None:
         """What the grid and the exact loss would bypass, since they read only P, Q and R."""
         if not self.layer._follows_tensors():
             return f"the methods of {type(self.layer).__name__}"
@@ -267,7 +284,7 @@ class BindingModule(lightning.LightningModule):
     def _plan(self, loaded: Pair | None = None) -> Recipe:
         """Makes the recipe from the arguments, Lightning's tuner and a loader's batch, if any."""
         choices = self._given | ({"lr": self.hparams["lr"]} if self._is_tuned("lr") else {})
-        if bypassed := "the loader's pairs" if loaded else self._needs_bundles():
+        if bypassed := "the loader's pairs" if loaded else self._override_needing_bundles():
             for name, value in (("loss", "exact"), ("batches", "grid")):
                 if choices[name] == value:
                     raise ValueError(f"{name}={value} would ignore {bypassed}. Leave out {name}.")
@@ -275,7 +292,7 @@ class BindingModule(lightning.LightningModule):
         if loaded:
             shares = self.trainer.world_size * self.trainer.accumulate_grad_batches
             choices["batch_size"] = len(loaded[0]) * shares
-            choices["steps"] = choices["steps"] or _epochs.steps_allowed(self.trainer)
+            choices["steps"] = choices["steps"] or _trainer_limits.steps_allowed(self.trainer)
         choices["batches"] = choices["batches"] or self._usual_batches
         self._recipe, self._is_planned = make_recipe(self.layer, self.pairs, **choices), False
         return self._recipe
@@ -286,9 +303,9 @@ class BindingModule(lightning.LightningModule):
     def _begin_step(self, batch: Any, batch_idx: int) -> None:
         """Only a batch shows what a loader holds, so the plan is settled when one arrives."""
         trainer, self._loaded = self.trainer, None
-        if batch is not None and not isinstance(trainer.train_dataloader, Ticks):
+        if batch is not None and not isinstance(trainer.train_dataloader, PlaceholderLoader):
             otherwise = "it only counts steps, and the module draws pairs of its own"
-            self._loaded = _batches.loaded_pairs(batch, self.layer, self.pairs, otherwise)
+            self._loaded = loaded_pairs(batch, self.layer, self.pairs, otherwise)
         if is_new := self.global_step == 0 or not self._is_planned:
             self._plan(self._loaded)
             self._check_trainer()
@@ -304,19 +321,19 @@ class BindingModule(lightning.LightningModule):
 
     def _is_last_step(self, step: int) -> bool:
         """A subclass with a `training_step` of its own has no plan, and ends with the trainer."""
-        return _epochs.is_last_step(
+        return _trainer_limits.is_last_step(
             self.trainer, step, self.steps if self._is_planned else math.inf
         )
 
     def _check_trainer(self) -> None:
-        _epochs.check_min_steps(self.trainer, self.steps)
+        _trainer_limits.check_min_steps(self.trainer, self.steps)
         _logging.check_strategy(self.trainer)
         if self._is_tuned("batch_size") and not self._loaded:
             raise ValueError(
                 "The size of a drawn batch decides whether blocks form, so it is not tuned to the "
                 "memory. Give the module batch_size= instead."
             )
-        if self._is_tuned("lr") and self._recipe.lr < _LEAST_TUNED_RATE:
+        if self._is_tuned("lr") and self._recipe.lr < _MIN_TUNED_RATE:
             warnings.warn(
                 f"The tuned rate of {self._recipe.lr:.1e} will hardly move the layer. Search again "
                 "with lr_find(module, min_lr=1e-4), since noise decides at lower rates.",
@@ -330,46 +347,20 @@ class BindingModule(lightning.LightningModule):
         if getattr(self.trainer, "enable_autolog_hparams", True):
             for logger in self.loggers:
                 logger.log_hyperparams(
-                    self.layer._options() | _stored.plain_arguments(self.hparams)
+                    self.layer._options() | _checkpoint_format.plain_arguments(self.hparams)
                 )
 
-    def on_before_backward(self, loss: Tensor) -> None:
-        """Notes the loss. Logging it in `training_step` would clash with a subclass that does."""
-        self._tally.add_loss(loss)
-
-    def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **options: Any) -> None:
-        """Logs right after the update, before a callback can save the new weights."""
-        super().optimizer_step(epoch, batch_idx, *args, **options)
-        self._log_update(self.global_step + 1, batch_idx)
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        """Logs a manual update, and the errors where a callback such as a timer ends the run."""
-        if not self.automatic_optimization:
-            self._log_update(self.global_step, batch_idx)
-        elif self.trainer.should_stop and not self._is_last_step(self.global_step):
-            self._log_errors()
-
-    def _log_update(self, step: int, batch_idx: int) -> None:
-        loss, self._tally.loss = self._tally.loss, None
-        is_last = self._is_last_step(step) and not self.trainer.barebones
-        if is_last or _logging.has_readers(self.trainer):
-            if loss is not None:
-                self.log("loss", loss, prog_bar=True, sync_dist=True)
-            self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"])
-            if is_last or _logging.errors_are_due(self.trainer, step, batch_idx):
-                self._log_errors()
-
-    def _log_errors(self) -> None:
-        if not self.trainer.barebones:
-            error_a, error_b = self._tally.mean_errors() if self._loaded else self.errors()
-            self.log_dict({"error_a": error_a, "error_b": error_b}, prog_bar=True, sync_dist=True)
+    def _errors_to_log(self) -> tuple[float, float] | Tensor:
+        return self._tally.mean_errors() if self._loaded else self.errors()
 
     @torch.no_grad()
     def _note_loaded_errors(self, batch_idx: int) -> None:
         if not self._loaded or self.trainer.barebones:
             return
         if self._overrides("batch_loss"):
-            with nullcontext() if self.layer._follows_tensors() else drawing_from(seeded()):
+            with (
+                nullcontext() if self.layer._follows_tensors() else drawing_from(seeded_generator())
+            ):
                 self._latest_errors = self._batch_errors(*self._loaded)
         self._tally.add_errors(self._latest_errors, len(self._loaded[0]), batch_idx)
 
@@ -385,48 +376,38 @@ class BindingModule(lightning.LightningModule):
             **options: Lightning's options, and arguments to use in place of the stored ones. A
                 layer of your own class, or a pruned one, must be passed as `layer`.
         """
-        contents = _stored.read(checkpoint_path, options.get("weights_only") is not False)
-        found = _stored.missing_arguments(cls, contents, options)
+        contents = _checkpoint_format.read(
+            checkpoint_path, options.get("weights_only") is not False
+        )
+        found = _checkpoint_format.missing_arguments(cls, contents, options)
         module = super().load_from_checkpoint(checkpoint_path, *args, **options | found)
         if "pairs" not in options:  # It may have been assigned after the module was made.
-            module.pairs = _stored.stored_pairs(contents) or module.pairs
+            module.pairs = _checkpoint_format.stored_pairs(contents) or module.pairs
             module._plan()
         return module
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Notes the kind of batches, and what `load_from_checkpoint` needs."""
-        _stored.add_entries(checkpoint, self, self._recipe.batches, self._omitted)
+        _checkpoint_format.add_entries(checkpoint, self, self._recipe.batches, self._omitted)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Takes the checkpoint's kind of batches, with their own length of run and rate."""
-        if (pairs := _stored.stored_pairs(checkpoint)) not in (None, self.pairs) and self._trainer:
+        if (pairs := _checkpoint_format.stored_pairs(checkpoint)) not in (
+            None,
+            self.pairs,
+        ) and self._trainer:
             message = (
                 f"The checkpoint has pairs={pairs}, but this module goes on with {self.pairs}."
             )
             warnings.warn(message, stacklevel=2)
         if self._given["loss"] == "sampled":
-            self._usual_batches = checkpoint.get(_stored.BATCHES, "bundles")
+            self._usual_batches = checkpoint.get(_checkpoint_format.BATCHES, "bundles")
         is_limited = self._trainer is not None and self.trainer.max_steps == self.steps
         self._plan()
-        if is_limited and _stored.BATCHES not in checkpoint:
+        if is_limited and _checkpoint_format.BATCHES not in checkpoint:
             # A program of version 1 passes max_steps=module.steps, which was then the longer run
             # on bundles. Lightning has no setter for it.
             self.trainer.fit_loop.epoch_loop.max_steps = self.steps
-
-    def _save_arguments(self) -> None:
-        """Lightning collects a subclass's arguments too. Only plain ones may go into a file."""
-        with warnings.catch_warnings(action="ignore"), suppress(TypeError, RuntimeError):
-            # Lightning ends by copying them, which fails for some that are dropped below.
-            self.save_hyperparameters(ignore=("layer", "data"), logger=False)
-        plain = _stored.plain_arguments(self.hparams)
-        others = {name: value for name, value in self.hparams.items() if name not in plain}
-        self._omitted = _stored.not_defaults(type(self), others)
-        if plain.get("batch_size", 0) is None:  # Lightning's tuner would fail on it unexplained.
-            others["batch_size"] = plain.pop("batch_size")
-        self.hparams.clear()
-        self.save_hyperparameters(ignore=["layer", "data", *others], logger=False)
-        self.hparams.update(plain)
-        self._untuned = {name: self.hparams.get(name) for name in ("lr", "batch_size")}
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_loaded": None, "_schedule": None}
@@ -442,3 +423,10 @@ class BindingModule(lightning.LightningModule):
             self.hparams.update(self._given, pairs=self.pairs, seed=self.seed)
             self._untuned = {name: self._given[name] for name in ("lr", "batch_size")}
             self._plan()
+
+
+def _checked_scalar(hook: str, value: Any) -> Any:
+    if isinstance(value, int | float) or (isinstance(value, Tensor) and value.numel() == 1):
+        return value
+    found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+    raise TypeError(f"{hook} must return a scalar, such as a sum or a mean, but returned {found}.")

@@ -17,7 +17,7 @@ from torch import nn
 from .._utils import _checks
 from ..layers._quadratic import StoredBind
 
-_WARM_UP, _COOLED_TO = 50, 0.6
+_WARM_UP_STEPS, _DECAYED_TO = 50, 0.6
 
 # Past this size, blocks melt at a lower rate and form only just below it. The rate therefore stays
 # level until it anneals.
@@ -42,15 +42,15 @@ class Recipe:
 
     def rate(self, step: int) -> float:
         # With few pairs, blocks form early on the grid, and the noise takes long to average out.
-        anneal_from, cooled_to = 0.7 - 0.4 / self.pairs * (self.batches == "grid"), _COOLED_TO
+        anneal_from, decayed_to = 0.7 - 0.4 / self.pairs * (self.batches == "grid"), _DECAYED_TO
         if self.batches == "grid" and self.block > _LARGE_DIM:
-            anneal_from, cooled_to = min(anneal_from + 0.25, 0.82), 1
+            anneal_from, decayed_to = min(anneal_from + 0.25, 0.82), 1
         done = min(step / self.steps, 1)
         if done < anneal_from:
-            share = 1 - (1 - cooled_to) * done / anneal_from
+            share = 1 - (1 - decayed_to) * done / anneal_from
         else:
-            share = cooled_to * ((1 - done) / (1 - anneal_from)) ** 2
-        return self.lr * share * min(1, (step + 1) / _WARM_UP)
+            share = decayed_to * ((1 - done) / (1 - anneal_from)) ** 2
+        return self.lr * share * min(1, (step + 1) / _WARM_UP_STEPS)
 
     def make_optimizer(self, weights: Iterable[nn.Parameter], fused: bool) -> torch.optim.Optimizer:
         if self.optimizer == "sgd":
@@ -84,13 +84,13 @@ class Schedule(torch.optim.lr_scheduler.LRScheduler):
         return {"last_epoch": self.last_epoch}
 
 
-def shrink_start(layer: StoredBind, pairs: int) -> None:
+def scale_initial_weights(layer: StoredBind, pairs: int) -> None:
     """At its best scale for this many pairs, a random start already has an error below 1."""
     for parameter in layer.parameters():
         parameter.detach().mul_((2 + pairs * layer.dim / layer.bound_dim) ** -0.5)
 
 
-def usual_batches(loss: str, batch_size: int | None, lr: float | None, is_gaussian: bool) -> str:
+def default_batches(loss: str, batch_size: int | None, lr: float | None, is_gaussian: bool) -> str:
     """A size or rate that suits bundles suits no grid. On other pairs, bundles end lower."""
     return (
         "grid" if is_gaussian and (loss, batch_size, lr) == ("sampled", None, None) else "bundles"
@@ -116,50 +116,58 @@ def make_recipe(
     if batch_size is not None:
         batch_size = _checks.count("batch_size", batch_size)
     problem = layer, pairs, optimizer, batch_size
-    usual = _for_grid(*problem) if batches == "grid" else _for_bundles(*problem, loss == "exact")
-    steps = _checks.count("steps", int(usual[0]) if steps is None else steps)
-    lr = _checks.non_negative("optimizer.lr", usual[2] if lr is None else lr)
+    defaults = (
+        _grid_defaults(*problem)
+        if batches == "grid"
+        else _bundle_defaults(*problem, loss == "exact")
+    )
+    steps = _checks.count("steps", int(defaults[0]) if steps is None else steps)
+    lr = _checks.non_negative("optimizer.lr", defaults[2] if lr is None else lr)
     if lr == 0:
         raise ValueError("optimizer.lr must be above 0.")
-    return Recipe(loss, optimizer, steps, usual[1], lr, batches, pairs, layer.block or layer.dim)
+    return Recipe(loss, optimizer, steps, defaults[1], lr, batches, pairs, layer.block or layer.dim)
 
 
-def _for_grid(layer: StoredBind, pairs: int, optimizer: str, size: int | None) -> Defaults:
+def _grid_defaults(layer: StoredBind, pairs: int, optimizer: str, size: int | None) -> Defaults:
     dim, bound_dim = layer.P.shape[-2:]
     # Fewer than 32 rows would save no time. One pair in a tiny layer needs 64 to match bundles.
-    least = 64 if pairs == 1 and layer.dim <= 8 else 32
-    size = size or dim * -(-least // dim)  # Whole frames.
-    widening = min(max(bound_dim / dim, 1), 2) ** 0.9  # A wider c needs more time and more heat.
-    largeness = max(dim / _LARGE_DIM, 1)
-    search = (450 + 8 * dim) * min(max(pairs / 3, 1), 6) ** 0.3 * widening * largeness**0.5
+    min_size = 64 if pairs == 1 and layer.dim <= 8 else 32
+    size = size or dim * -(-min_size // dim)  # Whole frames.
+    width_factor = (
+        min(max(bound_dim / dim, 1), 2) ** 0.9
+    )  # A wider c needs more time and more heat.
+    size_factor = max(dim / _LARGE_DIM, 1)
+    plateau_steps = (
+        (450 + 8 * dim) * min(max(pairs / 3, 1), 6) ** 0.3 * width_factor * size_factor**0.5
+    )
     if optimizer == "sgd":  # Near the highest stable rate, which is too cold for many pairs.
-        search *= min(pairs, 8) ** 0.8
+        plateau_steps *= min(pairs, 8) ** 0.8
         lr = min(dim, bound_dim) / (4.5 + 4 / pairs) * layer.dim / dim / (3 if layer.tied else 1)
     else:
-        lr = 0.23 * (widening / (dim * bound_dim)) ** 0.5 / (1.5 if layer.tied else 1)
-        lr /= largeness**0.8
-    steps = round(search + 1400 / pairs**2, -2)
+        lr = 0.23 * (width_factor / (dim * bound_dim)) ** 0.5 / (1.5 if layer.tied else 1)
+        lr /= size_factor**0.8
+    steps = round(plateau_steps + 1400 / pairs**2, -2)
     if dim >= 48 and bound_dim >= 2 * dim:  # These need longer to come within 0.001.
         steps = max(steps, 2400)
     return steps, size, lr
 
 
-def _for_bundles(
+def _bundle_defaults(
     layer: StoredBind, pairs: int, optimizer: str, size: int | None, exact: bool
 ) -> Defaults:
     dim, bound_dim = layer.P.shape[-2:]
-    crowding = min(pairs, 8)  # Past 8, training on would take long and change little.
-    samples = 25 * dim**2 * min(bound_dim, dim**2) * crowding**1.25
+    capped_pairs = min(pairs, 8)  # Past 8, training on would take long and change little.
+    samples = 25 * dim**2 * min(bound_dim, dim**2) * capped_pairs**1.25
     wanted = 256 if samples < 3e5 else 512 if samples < 2e6 else 1024
     size = size or max(16, min(wanted, 2**22 // (pairs * layer.dim)))
-    steps = 600 * crowding if exact else max(3000, round(samples / size, -2))
-    temperature = (0.24 / crowding**0.7) / (1.5 if layer.tied else 1)
+    steps = 600 * capped_pairs if exact else max(3000, round(samples / size, -2))
+    temperature = (0.24 / capped_pairs**0.7) / (1.5 if layer.tied else 1)
     share = 0.15 if exact else min(0.15, temperature * (size / (dim * bound_dim)) ** 0.5)
     lr = share / (dim * bound_dim) ** 0.5  # As a share of a typical weight.
     if optimizer == "sgd":
-        stable = bound_dim / (6 * (pairs + 2))
-        noisy = stable if exact else 0.7 * lr * dim * size**0.5
-        lr = min(stable, noisy) * layer.dim / dim / (2 if layer.tied else 1)
+        stability_limit = bound_dim / (6 * (pairs + 2))
+        noise_limit = stability_limit if exact else 0.7 * lr * dim * size**0.5
+        lr = min(stability_limit, noise_limit) * layer.dim / dim / (2 if layer.tied else 1)
     return steps, size, lr
 
 

@@ -3,10 +3,7 @@
 import csv
 import io
 import json
-import re
-from collections import defaultdict
 from pathlib import Path
-from statistics import mean
 from typing import Any, ClassVar
 
 from hydra.experimental.callback import Callback
@@ -15,7 +12,6 @@ from omegaconf.errors import OmegaConfBaseException
 
 from .._io._files import write_text
 from ._config._compose import flat_values
-from ._config._keys import MODULE_ARGS
 from ._config._settings import as_reported
 
 STATUS = "status.json"
@@ -86,50 +82,8 @@ def summarise(directory: Path, runs: list[Path]) -> list[Row]:
         nested = {key: value for key, value in row.items() if isinstance(value, list | dict)}
         writer.writerow(row | {key: json.dumps(value) for key, value in nested.items()})
     write_text(directory / "summary.csv", text.getvalue())
-    plot_summary(rows, directory / "summary.png")
+    from ._reports._plots import plot_summary  # Imports matplotlib.
+
+    plot_summary(directory / "summary.png", rows)
     print(f"Summary of {len(rows)} runs: {directory / 'summary.csv'}")
     return rows
-
-
-def _shortened(override: str) -> str:
-    """A search draws its values with 17 digits."""
-    text = re.sub(r"(?<==)\d+\.\d{6,}(e-\d+)?$", lambda m: f"{float(m[0]):.3g}", override)
-    text = text.removeprefix(f"+{MODULE_ARGS}")
-    return text if len(text) <= 24 else f"...{text[-21:]}"
-
-
-def plot_summary(rows: list[Row], path: Path) -> None:
-    """One column per setting, in the sweep's order. Runs that differ by seed share a column."""
-    from matplotlib.figure import Figure
-
-    from ._reports._baselines import LABELS
-    from ._reports._plots import COLOURS, save_figure
-
-    words = [[w for w in row["overrides"].split(" ") if not w.startswith("seed=")] for row in rows]
-    shared = set(words[0]).intersection(*words)
-    columns = defaultdict(list)
-    for row, own in zip(rows, words, strict=True):
-        columns[tuple(word for word in own if word not in shared)].append(row)
-    figure = Figure(figsize=(min(24, max(6.5, 2 + 0.8 * len(columns))), 4), layout="constrained")
-    axes = figure.subplots()
-    for place, runs in enumerate(columns.values()):
-        finished = [row for row in runs if row["status"] == "ok"]
-        for name in ("octonion", "hrr", "random"):
-            if errors := [row[name] for row in finished if row[name] is not None]:
-                ends = place - 0.3, place + 0.3
-                axes.hlines(mean(errors), *ends, color=COLOURS[name], label=LABELS[name])
-        for row in finished:
-            error = (row["error_a"] + row["error_b"]) / 2
-            axes.plot(place, error, "o", color=COLOURS["learned"], label="learned")
-        if len(finished) < len(runs):
-            height = axes.get_xaxis_transform()
-            axes.plot(place, 0.5, "X", color="grey", ms=11, transform=height, label="no result")
-    names = ["\n".join(map(_shortened, column)) for column in columns]
-    crowded = len(names) * max(len(line) for name in names for line in name.split("\n")) > 60
-    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
-    axes.set_xticks(range(len(names)), names, **slant)
-    axes.set(xlim=(-0.6, len(columns) - 0.4), ylabel="error (mean of both sides)")
-    handles, labels = axes.get_legend_handles_labels()
-    unique = dict(zip(labels, handles, strict=True))
-    figure.legend(unique.values(), unique.keys(), loc="outside right upper", frameon=False)
-    save_figure(figure, path)

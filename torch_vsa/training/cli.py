@@ -21,12 +21,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from . import _sweep, _unfinished
+from . import _resume_sweep, _sweep
 from ._config import _compose, _typos
-from ._config._quoting import in_quotes, quoted
+from ._config._compose import in_quotes, quoted
 from ._config._settings import RunError
 from ._run import _checkpoints
-from ._run._state import resuming_arguments
+from ._run._tracker import resuming_arguments
 from ._run._train import train
 
 __all__ = ["main"]
@@ -51,7 +51,7 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise, where it would print and exit.
     resumed, is_interrupted = None, False
     try:
-        if resumed := _unfinished.resumed_sweep(flags):
+        if resumed := _resume_sweep.resumed_sweep(flags):
             _finish(resumed, flags.overrides)
         else:
             _launch(_job)
@@ -67,7 +67,7 @@ def main() -> None:
         rows = _sweep.summarise(*sweep) if sweep else []
     if is_interrupted:
         if sweep:
-            _say_interrupted(_unfinished.resuming_arguments(sweep[0], flags))
+            _say_interrupted(_resume_sweep.resuming_arguments(sweep[0], flags))
         sys.exit(130)
     if failed := [row["run"] for row in rows if row["status"] != "ok"]:
         sys.exit(f"{len(failed)} of {len(rows)} runs failed: {', '.join(failed)}.")
@@ -77,7 +77,7 @@ def _launch(job: Callable[[DictConfig], float | None]) -> None:
     hydra.main(_compose.DIRECTORY, "config", version_base="1.3")(job)()
 
 
-def _finish(sweep: _unfinished.Sweep, typed: list[str]) -> None:
+def _finish(sweep: _resume_sweep.ResumedSweep, typed: list[str]) -> None:
     """Runs what is left as a sweep of its own, so that any of Hydra's launchers can take it."""
     left, total = sweep.unfinished, len(sweep.runs)
     print(f"Finishing {len(left)} of the {total} runs in {sweep.directory}, in place", flush=True)
@@ -92,13 +92,13 @@ def _finish(sweep: _unfinished.Sweep, typed: list[str]) -> None:
         return _run(run.cfg, run.directory, run.swept)
 
     logs = sweep.directory / ".resumed" / time.strftime("%Y%m%d-%H%M%S")  # For the launcher.
-    places = (
+    output_overrides = (
         f"hydra.sweep.dir={in_quotes(str(logs))}",
         "hydra.sweep.subdir=.",
         "hydra.output_subdir=null",
     )
-    launcher = [override for override in typed if _unfinished.is_for_hydra(override)]
-    sys.argv[1:] = ["-m", *launcher, *places, f"+run=range({len(left)})"]
+    launcher = [override for override in typed if _resume_sweep.is_for_hydra(override)]
+    sys.argv[1:] = ["-m", *launcher, *output_overrides, f"+run=range({len(left)})"]
     _launch(job)
 
 

@@ -1,6 +1,7 @@
 """The settings as Hydra composes them, and which of them the user chose."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,12 +11,12 @@ from typing import Any
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobRuntime
+from hydra.errors import HydraException
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.basecontainer import BaseContainer
-
-from ._quoting import quoted
 
 # A wheel has conf/ inside the package, and a checkout has it beside the package.
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -25,6 +26,13 @@ TRAINER_KEYS = (
     *("accelerator", "devices", "num_nodes", "strategy", "precision"),
     *("gradient_clip_val", "gradient_clip_algorithm"),
 )
+
+PATH_KEYS = ("resume", "init", "data.path", "data.keys")
+_NAME_KEYS = ("data.name", "data.keys_name")
+_DIRECTORY_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+
+_HYDRA_SYNTAX = re.compile(r"|null|['\"].*|.*\$\{.*", re.DOTALL)  # Quotes, or an interpolation.
+_HYDRA_FUNCTION = re.compile(r"(choice|glob|range|shuffle|sort|str|tag)\(.*\)", re.DOTALL)
 
 
 def config(*overrides: str) -> DictConfig:
@@ -37,13 +45,13 @@ def config(*overrides: str) -> DictConfig:
         >>> config("N=8", "L=3").N_c
         8
     """
-    with own_hydra():
+    with isolated_hydra():
         cfg = hydra.compose("config", [quoted(override) for override in overrides])
     return with_typed_keys(cfg, overrides)
 
 
 @contextmanager
-def own_hydra(directory: str = DIRECTORY) -> Iterator[None]:
+def isolated_hydra(directory: str = DIRECTORY) -> Iterator[None]:
     """Lets us compose configs, although the caller may be a Hydra application itself."""
     host, job = GlobalHydra.instance().hydra, JobRuntime()
     version, name = hydra.version.getbase(), job.conf.get("name", "???")
@@ -124,3 +132,32 @@ def changed_keys(cfg: DictConfig) -> set[str]:
     """The keys that differ from their defaults, as a preset or an assignment may have left them."""
     values = flat_values(cfg, resolve=False)
     return {key for key, value in values.items() if value not in (None, _defaults().get(key))}
+
+
+def quoted(override: str, may_sweep: bool = False) -> str:
+    """A file that exists is taken literally. Otherwise lists and escapes mean what Hydra says."""
+    typed_key, _, value = override.partition("=")
+    key = typed_key.lstrip("+")
+    if key not in (*PATH_KEYS, *_NAME_KEYS, *_DIRECTORY_KEYS) or _HYDRA_SYNTAX.fullmatch(value):
+        return override
+    is_single = key in _DIRECTORY_KEYS or (key in _NAME_KEYS and not may_sweep)
+    if is_single or os.path.exists(os.path.expanduser(value)):
+        return f"{typed_key}={in_quotes(value)}"
+    if _HYDRA_FUNCTION.fullmatch(value) or (
+        re.search(r"\\[,= ]|,\s*['\"]", value) and _parses(value)
+    ):
+        return override
+    return f"{typed_key}=" + ",".join(in_quotes(part.strip()) for part in value.split(","))
+
+
+def in_quotes(text: str) -> str:
+    # Hydra reads backslashes as escapes only where a quotation mark follows them.
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + ("\\'" if m[2] else ""), text) + "'"
+
+
+def _parses(value: str) -> bool:
+    try:
+        OverridesParser.create().parse_rule(f"key={value}", "override")
+    except HydraException:
+        return False
+    return True

@@ -6,9 +6,8 @@ import re
 import shlex
 from typing import Any
 
-from .._stored import LATER_SETTINGS
-from ._compose import TRAINER_KEYS
-from ._quoting import PATH_KEYS
+from .._checkpoint_format import ADDED_SETTINGS
+from ._compose import PATH_KEYS, TRAINER_KEYS
 
 MODULE_ARGS = "module_args."
 KEYS = {
@@ -18,7 +17,7 @@ KEYS = {
     *("data.keys", "data.keys_name", "data.keys_holdout"),
     *(f"trainer.{key}" for key in TRAINER_KEYS),
 }
-_OTHER_NAMES = {
+_ALIASES = {
     **{"dim": "N", "pairs": "L", "bound_dim": "N_c", "nc": "N_c", "learning_rate": "optimizer.lr"},
     **dict.fromkeys(("max_steps", "epochs", "iterations"), "steps"),
     **dict.fromkeys(("dir", "out", "output", "output_dir", "hydra.run.dir"), "hydra.run.dir"),
@@ -30,7 +29,7 @@ _DEVICE_KEY = re.compile(r"(trainer\.)?(device|gpus?|cuda)|devices", re.IGNORECA
 
 def check_keys(settings: dict[str, Any]) -> None:
     """Hydra lets ``+key=value`` add any key, and one that nothing reads would go unnoticed."""
-    for key in LATER_SETTINGS:  # A config that an earlier release stored lacks them too.
+    for key in ADDED_SETTINGS:  # A config that an earlier release stored lacks them too.
         settings.setdefault(key, None)
     for key, value in sorted(settings.items()):
         if key not in KEYS and not key.startswith(MODULE_ARGS):
@@ -70,6 +69,6 @@ def _device_settings(key: str, value: str) -> str | None:
 
 def nearest_key(key: str) -> str | None:
     names = {known.rpartition(".")[2].lower(): known for known in sorted(KEYS, reverse=True)}
-    names |= {known.lower(): known for known in KEYS} | _OTHER_NAMES
+    names |= {known.lower(): known for known in KEYS} | _ALIASES
     near = difflib.get_close_matches(key.lower().replace("-", "_"), names, 1, cutoff=0.8)
     return names[near[0]] if near else None

@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from ..._utils import _checks
 from ...layers._learnable import LearnableQuadraticBind
 from ...solver._fixed_point import check_size
-from .._recipe import Recipe, check_memory, make_recipe, usual_batches
+from .._recipe import Recipe, check_memory, default_batches, make_recipe
 from ._compose import trainer_options
 from ._keys import MODULE_ARGS
 
@@ -40,7 +40,7 @@ def bound_dim_of(value: Any, dim: int) -> int:
     return _checks.count("N_c", int(size))
 
 
-def checked(settings: Settings, chosen: set[str], data_dim: int | None) -> Settings:
+def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None) -> Settings:
     """With N and N_c as numbers. ``data_dim`` is the width of the user's vectors, if any."""
     if data_dim is not None and settings["N"] not in (None, data_dim):
         raise ValueError(
@@ -53,22 +53,24 @@ def checked(settings: Settings, chosen: set[str], data_dim: int | None) -> Setti
     if settings["checkpoint_every"] is not None:
         _checks.count("checkpoint_every", settings["checkpoint_every"])
     solver = _checks.choice("solver", settings["solver"], ("fast", "exact", "joint"))
-    solves = _checks.choice("method", settings["method"], ("sgd", "fixed_point")) == "fixed_point"
+    uses_solver = (
+        _checks.choice("method", settings["method"], ("sgd", "fixed_point")) == "fixed_point"
+    )
     if not isinstance(settings["tied"], bool):
         raise TypeError(f"tied must be true or false, but got {settings['tied']!r}.")
-    if not solves and (solver != "fast" or "solver" in chosen) and "method" not in chosen:
+    if not uses_solver and (solver != "fast" or "solver" in chosen) and "method" not in chosen:
         raise ValueError(
             f"solver={solver} has no effect on gradient descent, which is the default method. "
             f"Did you mean method=fixed_point solver={solver}?"
         )
-    if data_dim is not None and (solves or settings["loss"] == "exact"):
+    if data_dim is not None and (uses_solver or settings["loss"] == "exact"):
         raise ValueError(
             "method=fixed_point and loss=exact assume Gaussian pairs. Leave them out with "
             "data=vectors."
         )
-    if solves and (settings["tied"] or block is not None):
+    if uses_solver and (settings["tied"] or block is not None):
         raise ValueError("method=fixed_point solves for dense tensors. Leave out tied and block.")
-    if solves and settings["module"] is not None:
+    if uses_solver and settings["module"] is not None:
         raise ValueError("method=fixed_point runs no Lightning module. Leave out method or module.")
     if module_arguments(settings) and settings["module"] is None:
         raise ValueError("module_args are for a subclass. Name it, as in module=my_package.Mine.")
@@ -77,11 +79,11 @@ def checked(settings: Settings, chosen: set[str], data_dim: int | None) -> Setti
             f"With block={block}, N_c must be a multiple of N={dim}, but got {bound_dim}. "
             f"Pass N_c={-(-bound_dim // dim) * dim}, or leave out block."
         )
-    if solves:
+    if uses_solver:
         check_size(dim, bound_dim, solver, "method=sgd block=8", "solver=fast")
     settings = settings | {"N": dim, "N_c": bound_dim}
     recipe = recipe_of(settings)
-    if not solves:
+    if not uses_solver:
         check_memory(empty_layer(settings), recipe)
     return settings
 
@@ -100,7 +102,7 @@ def recipe_of(settings: Settings) -> Recipe:
     """What `BindingModule` makes of these settings. This does without importing Lightning."""
     loss, size, lr = settings["loss"], settings["batch_size"], settings["optimizer.lr"]
     is_gaussian = settings["data.kind"] == "gaussian"
-    batches = settings["batches"] or usual_batches(loss, size, lr, is_gaussian)
+    batches = settings["batches"] or default_batches(loss, size, lr, is_gaussian)
     steps = settings["steps"]
     if steps is None and settings["method"] == "fixed_point":
         steps = _SOLVER_ITERATIONS

@@ -29,7 +29,7 @@ def read_matrix(key: str, location: str, name_key: str, name: str | None) -> Ten
     elif suffix in (".pt", ".pth"):
         tensors = _tensors_in(read_plain(path, "tensor file", mmap=True))
         shapes = {inner: tensor.shape for inner, tensor in tensors.items()}
-        matrix = tensors[_pick(path, shapes, name_key, name)]
+        matrix = tensors[_pick_matrix(path, shapes, name_key, name)]
     elif suffix == ".safetensors":
         matrix = _read_safetensors(path, name_key, name)
     elif name is not None:
@@ -58,7 +58,9 @@ def _check_shape(path: Path, shape: Sequence[int]) -> None:
     _checks.size_limit(str(path), math.prod(shape), "Use a sample of the rows", torch.float64)
 
 
-def _pick(path: Path, shapes: Mapping[str, Sequence[int]], name_key: str, name: str | None) -> str:
+def _pick_matrix(
+    path: Path, shapes: Mapping[str, Sequence[int]], name_key: str, name: str | None
+) -> str:
     matrices = [inner for inner, shape in shapes.items() if len(shape) == 2] or list(shapes)
     listed = ", ".join(matrices[:8]) + ", ..." * (len(matrices) > 8)
     if not matrices:
@@ -108,7 +110,7 @@ def _read_numpy_archive(path: Path, name_key: str, name: str | None) -> Tensor:
         raise unreadable from error
     if {"format", "shape", "data"} <= shapes.keys():
         raise ValueError(f"{path} holds a sparse matrix. Save matrix.toarray() with numpy.save.")
-    name = _pick(path, shapes, name_key, name)
+    name = _pick_matrix(path, shapes, name_key, name)
     try:
         with np.load(path, allow_pickle=False) as arrays:
             array = arrays[name]
@@ -148,6 +150,6 @@ def _read_safetensors(path: Path, name_key: str, name: str | None) -> Tensor:
         with safetensors.safe_open(path, framework="pt") as file:
             names = file.keys()
             shapes = {inner: file.get_slice(inner).get_shape() for inner in names}
-            return file.get_tensor(_pick(path, shapes, name_key, name))
+            return file.get_tensor(_pick_matrix(path, shapes, name_key, name))
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is not a readable .safetensors file: {error}.") from error

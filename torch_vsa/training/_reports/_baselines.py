@@ -14,7 +14,8 @@ from ...layers._binding import Binding
 from ...layers._cayley_dickson import OctonionBind
 from ...layers._hrr import HRRBind
 from ...theory import expected_errors
-from .._datasets._pairs import Pairs, round_trip, seeded
+from .._datasets._pairs import PairSource, round_trip
+from .._seeding import seeded_generator
 
 Errors = dict[str, tuple[float, float]]
 
@@ -24,7 +25,9 @@ _FIT_STEPS, _FIT_BATCH = 400, 256
 _ROWS_AT_ONCE = 16_384
 
 
-def baselines(dim: int, bound_dim: int, pairs: int, source: Pairs, shown: bool = False) -> Errors:
+def baselines(
+    dim: int, bound_dim: int, pairs: int, source: PairSource, verbose: bool = False
+) -> Errors:
     """Each at its best scale. A binding that cannot have this shape is left out."""
     layers: dict[str, Binding] = {}
     for name, family in (("octonion", OctonionBind), ("hrr", HRRBind)):
@@ -35,14 +38,14 @@ def baselines(dim: int, bound_dim: int, pairs: int, source: Pairs, shown: bool =
         return errors | {"random": (random_error(dim, bound_dim, pairs),) * 2}
     errors, steps = {}, count(1)
     total = 2 * _FIT_STEPS * len(layers)  # Two of each layer's four fits take nearly all the time.
-    with progress_bar(total, "baselines", shown and bool(layers)) as advance:
+    with progress_bar(total, "baselines", verbose and bool(layers)) as advance:
 
         def after_step(name: str) -> None:
             advance(next(steps), f"fitting linear maps around {LABELS[name]}")
 
         for name, layer in layers.items():
             for suffix, maps in _fitted_maps(layer, pairs, source, partial(after_step, name)):
-                estimator = partial(_mapped, layer, maps)
+                estimator = partial(_mapped_round_trip, layer, maps)
                 errors[name + suffix] = source.held_out_errors(estimator, pairs, dim)
     return errors
 
@@ -55,33 +58,37 @@ def random_error(dim: int, bound_dim: int, pairs: int) -> float:
 
 
 # Maps are (2, 2, dim, dim): [before binding, after unbinding], each for [a, b].
-def _mapped(layer: Binding, maps: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def _mapped_round_trip(layer: Binding, maps: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     a_hat, b_hat = round_trip(layer, a @ maps[0, 0], b @ maps[0, 1])
     return a_hat @ maps[1, 0], b_hat @ maps[1, 1]
 
 
 def _fitted_maps(
-    layer: Binding, pairs: int, source: Pairs, after_step: Callable[[], None]
+    layer: Binding, pairs: int, source: PairSource, after_step: Callable[[], None]
 ) -> Iterator[tuple[str, Tensor]]:
     """The layer as it is, then with linear maps around it, all fitted on the training rows."""
     identity = torch.eye(layer.dim).expand(2, -1, -1)
-    a, b = source.draw((max(1, _ROWS_AT_ONCE // pairs), pairs, layer.dim), seeded(0, 0, 2, 0))
+    a, b = source.draw(
+        (max(1, _ROWS_AT_ONCE // pairs), pairs, layer.dim), seeded_generator(0, 0, 2, 0)
+    )
     truth = torch.stack([a, b]).flatten(1, 2)
 
     def loss(maps: Tensor) -> float:
-        return float(source.errors(_mapped(layer, maps, a, b), a, b).sum())
+        return float(source.errors(_mapped_round_trip(layer, maps, a, b), a, b).sum())
 
-    seen = torch.stack(round_trip(layer, a, b)).flatten(1, 2)
-    gains = (seen * truth).sum((1, 2), keepdim=True) / seen.square().sum((1, 2), keepdim=True)
+    estimates = torch.stack(round_trip(layer, a, b)).flatten(1, 2)
+    gains = (estimates * truth).sum((1, 2), keepdim=True) / estimates.square().sum(
+        (1, 2), keepdim=True
+    )
     plain = torch.stack([identity, identity * gains])
     yield "", plain
     yield (
         "_before",
-        min(plain, _refined(layer, plain, pairs, source, after_step, after=False), key=loss),
+        min(plain, _refine_maps(layer, plain, pairs, source, after_step, after=False), key=loss),
     )
 
     # A regression on n rows per coordinate leaves an excess error of 1 / n.
-    regress = partial(_regressed, layer, pairs, source)
+    regress = partial(_regress_output_maps, layer, pairs, source)
     after = regress(identity, 500)
     yield "_after", after
     moments = [composition_gram(side) / len(side) for side in truth]
@@ -90,45 +97,49 @@ def _fitted_maps(
         for power in (0, 0.125, 0.25, 0.375, 0.5)
     ]
     start = regress(min(whitenings, key=lambda before: loss(regress(before, 30))), 100)
-    refined = _refined(layer, start, pairs, source, after_step, after=True)
+    refined = _refine_maps(layer, start, pairs, source, after_step, after=True)
     yield "_both", min(after, regress(refined[0], 500), key=loss)
 
 
-def _regressed(
-    layer: Binding, pairs: int, source: Pairs, before: Tensor, rows_per_dim: int
+def _regress_output_maps(
+    layer: Binding, pairs: int, source: PairSource, before: Tensor, rows_per_dim: int
 ) -> Tensor:
     """These maps before binding, with the best ones after unbinding."""
     dim = layer.dim
     grams, products = torch.zeros(2, 2, dim, dim, dtype=torch.float64)
     for batch in range(-(-rows_per_dim * dim // _ROWS_AT_ONCE)):
-        a, b = source.draw((max(1, _ROWS_AT_ONCE // pairs), pairs, dim), seeded(0, 0, 0, batch))
-        seen = torch.stack(round_trip(layer, a @ before[0], b @ before[1])).flatten(1, 2)
-        grams += seen.mT @ seen
-        products += seen.mT @ torch.stack([a, b]).flatten(1, 2)
+        a, b = source.draw(
+            (max(1, _ROWS_AT_ONCE // pairs), pairs, dim), seeded_generator(0, 0, 0, batch)
+        )
+        estimates = torch.stack(round_trip(layer, a @ before[0], b @ before[1])).flatten(1, 2)
+        grams += estimates.mT @ estimates
+        products += estimates.mT @ torch.stack([a, b]).flatten(1, 2)
     inverses = torch.stack([matrix_power(gram, -1, 1e-6) for gram in grams])
     return torch.stack([before, (inverses @ products).float()])
 
 
-def _refined(
+def _refine_maps(
     layer: Binding,
     start: Tensor,
     pairs: int,
-    source: Pairs,
+    source: PairSource,
     after_step: Callable[[], None],
     *,
     after: bool,
 ) -> Tensor:
     """Improves the maps before binding, and if asked those after, by gradient descent."""
     change = torch.zeros_like(start, requires_grad=True)
-    reach = start.square().mean((2, 3), keepdim=True).sqrt()
-    reach[1] *= after
+    scale = start.square().mean((2, 3), keepdim=True).sqrt()
+    scale[1] *= after
     optimizer = torch.optim.Adam([change])
     for step in range(_FIT_STEPS):
         optimizer.param_groups[0]["lr"] = 0.03 * min((step + 1) / 20, 1 - step / _FIT_STEPS)
-        a, b = source.draw((_FIT_BATCH, pairs, layer.dim), seeded(0, 0, 1, step))
+        a, b = source.draw((_FIT_BATCH, pairs, layer.dim), seeded_generator(0, 0, 1, step))
         optimizer.zero_grad()
         with torch.enable_grad():
-            source.errors(_mapped(layer, start + reach * change, a, b), a, b).sum().backward()
+            source.errors(
+                _mapped_round_trip(layer, start + scale * change, a, b), a, b
+            ).sum().backward()
         optimizer.step()
         after_step()
-    return start + reach * change.detach()
+    return start + scale * change.detach()

@@ -1,6 +1,10 @@
 """The pictures of one run."""
 
+import re
+from collections import defaultdict
 from pathlib import Path
+from statistics import mean
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,6 +12,7 @@ from torch import Tensor
 
 from ..._io._files import atomic_write
 from ...analysis import BlockStructure
+from .._config._keys import MODULE_ARGS
 from ._baselines import LABELS, Errors
 
 COLOURS = {"learned": "black", "octonion": "tab:orange", "hrr": "tab:blue", "random": "tab:red"}
@@ -59,3 +64,42 @@ def plot_blocks(path: Path, P: Tensor, structure: BlockStructure) -> None:
     blocks = ", ".join(map(block_shape, structure.sizes, structure.bound_sizes))
     figure.suptitle(f"blocks {blocks}; {structure.off_block:.2%} of the energy outside", wrap=True)
     save_figure(figure, path)
+
+
+def plot_summary(path: Path, rows: list[dict[str, Any]]) -> None:
+    """One column per setting, in the sweep's order. Runs that differ by seed share a column."""
+    words = [[w for w in row["overrides"].split(" ") if not w.startswith("seed=")] for row in rows]
+    shared = set(words[0]).intersection(*words)
+    columns = defaultdict(list)
+    for row, own in zip(rows, words, strict=True):
+        columns[tuple(word for word in own if word not in shared)].append(row)
+    figure = Figure(figsize=(min(24, max(6.5, 2 + 0.8 * len(columns))), 4), layout="constrained")
+    axes = figure.subplots()
+    for place, runs in enumerate(columns.values()):
+        finished = [row for row in runs if row["status"] == "ok"]
+        for name in ("octonion", "hrr", "random"):
+            if errors := [row[name] for row in finished if row[name] is not None]:
+                ends = place - 0.3, place + 0.3
+                axes.hlines(mean(errors), *ends, color=COLOURS[name], label=LABELS[name])
+        for row in finished:
+            error = (row["error_a"] + row["error_b"]) / 2
+            axes.plot(place, error, "o", color=COLOURS["learned"], label="learned")
+        if len(finished) < len(runs):
+            height = axes.get_xaxis_transform()
+            axes.plot(place, 0.5, "X", color="grey", ms=11, transform=height, label="no result")
+    names = ["\n".join(map(_shortened, column)) for column in columns]
+    crowded = len(names) * max(len(line) for name in names for line in name.split("\n")) > 60
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
+    axes.set_xticks(range(len(names)), names, **slant)
+    axes.set(xlim=(-0.6, len(columns) - 0.4), ylabel="error (mean of both sides)")
+    handles, labels = axes.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    figure.legend(unique.values(), unique.keys(), loc="outside right upper", frameon=False)
+    save_figure(figure, path)
+
+
+def _shortened(override: str) -> str:
+    """A search draws its values with 17 digits."""
+    text = re.sub(r"(?<==)\d+\.\d{6,}(e-\d+)?$", lambda m: f"{float(m[0]):.3g}", override)
+    text = text.removeprefix(f"+{MODULE_ARGS}")
+    return text if len(text) <= 24 else f"...{text[-21:]}"

@@ -12,12 +12,12 @@ from ...analysis import BlockStructure, block_structure
 from ...layers._quadratic import QuadraticBind, StoredBind
 from ...theory import expected_errors
 from .._config._settings import Settings, as_reported, default_recipe
-from .._datasets._pairs import Pairs
+from .._datasets._pairs import PairSource
 from . import _plots
 from ._baselines import Errors, baselines
 
 if TYPE_CHECKING:
-    from .._run._state import RunState
+    from .._run._tracker import RunTracker
 
 # Larger block-diagonal layers are analysed by their first group of coordinates.
 _MAX_ANALYSED_DIM = 64
@@ -27,7 +27,7 @@ _PLATEAU_SHARE = 0.01
 
 _ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
 # Runs that reach the octonion's error end below 0.06 and 2%. A random block of 8 is at 0.9.
-_MOST_DISTANCE, _MOST_OFF_BLOCK = 0.1, 0.03
+_MAX_HURWITZ_DISTANCE, _MAX_OFF_BLOCK = 0.1, 0.03
 
 _CAVEATS = {
     "configure_optimizers": "The module makes its own optimiser, which may ignore the settings "
@@ -39,18 +39,18 @@ _CAVEATS = {
 }
 
 
-def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
-    settings, directory = state.settings, state.directory
+def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
+    settings, directory = run.settings, run.directory
     shape = settings["N"], settings["N_c"], settings["L"]
-    source = state.module._source() if state.module else state.data
-    is_usual = source.is_gaussian and settings["module"] is None  # The paper's own problem.
-    step, *last_errors = state.history[-1]
-    error_a, error_b = expected_errors(layer, settings["L"]) if is_usual else last_errors
+    source = run.module._pair_source() if run.module else run.data
+    is_paper_problem = source.is_gaussian and settings["module"] is None  # The paper's own problem.
+    step, *last_errors = run.history[-1]
+    error_a, error_b = expected_errors(layer, settings["L"]) if is_paper_problem else last_errors
     analysed, structure = _analysis(layer)
-    names, caveats = structure and _block_names(structure), _caveats(state)
+    names, caveats = structure and _block_names(structure), _caveats(run)
 
-    def write_result(rivals: Errors) -> dict[str, Any]:
-        means = {name: sum(sides) / 2 for name, sides in rivals.items()}
+    def write_result(baseline_errors: Errors) -> dict[str, Any]:
+        means = {name: sum(sides) / 2 for name, sides in baseline_errors.items()}
         found = {
             **{key: settings[key] for key in ("N", "N_c", "L", "seed")},
             "error_a": error_a,
@@ -59,15 +59,17 @@ def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) 
             **{key: settings[key] for key in ("method", "loss", "batches", "tied", "block")},
             "steps": step,
             "seconds": round(seconds, 2),
-            "plateau": _is_on_plateau(layer, max(error_a, error_b), rivals) if is_usual else None,
+            "plateau": _is_on_plateau(layer, max(error_a, error_b), baseline_errors)
+            if is_paper_problem
+            else None,
             **{key: getattr(structure, key, None) for key in ("sizes", "off_block", "hurwitz")},
-            "baselines": {name: list(sides) for name, sides in rivals.items()},
+            "baselines": {name: list(sides) for name, sides in baseline_errors.items()},
             "bound_sizes": structure and structure.bound_sizes,
             "block_names": names,
             "planned_steps": settings["steps"],
             "caveats": caveats,
         }
-        found |= {key: x for key, x in as_reported(settings, state.cfg).items() if key not in found}
+        found |= {key: x for key, x in as_reported(settings, run.cfg).items() if key not in found}
         text = json.dumps(found, indent=2, default=str)
         write_text(directory / "result.json", text + "\n")
         return json.loads(text)
@@ -82,15 +84,15 @@ def report(state: "RunState", layer: StoredBind, seconds: float, verbose: bool) 
                 "are written, and the baselines come next.",
                 flush=True,
             )
-    rivals = baselines(*shape, source, verbose)
-    result = write_result(rivals)
+    baseline_errors = baselines(*shape, source, verbose)
+    result = write_result(baseline_errors)
     title = "N={}, N_c={}, L={}".format(*shape)
-    _plots.plot_curve(directory / "curve.png", title, state.history, rivals)
+    _plots.plot_curve(directory / "curve.png", title, run.history, baseline_errors)
     if verbose:
-        _print_table(title, {"learned": (error_a, error_b)} | rivals)
+        _print_table(title, {"learned": (error_a, error_b)} | baseline_errors)
         if structure and names:
             _print_blocks(structure, names, "" if analysed is layer else " in the first group")
-        for line in filter(None, [*caveats, _advice(state, result)]):
+        for line in filter(None, [*caveats, _advice(run, result)]):
             print(line)
         print(f"Results: {directory}")
     return result
@@ -113,25 +115,25 @@ def _block_names(structure: BlockStructure) -> list[str | None]:
     dim, names = len(structure.P), list[str | None]()
     blocks = zip(structure.sizes, structure.bound_sizes, structure.hurwitz, strict=True)
     for size, bound_size, distance in blocks:
-        is_solution = distance is not None and distance < _MOST_DISTANCE
+        is_solution = distance is not None and distance < _MAX_HURWITZ_DISTANCE
         fits = size in _ALGEBRAS and bound_size % size == 0 and bound_size <= dim
-        if is_solution and fits and structure.off_block < _MOST_OFF_BLOCK:
+        if is_solution and fits and structure.off_block < _MAX_OFF_BLOCK:
             names.append("extended " * (bound_size > size) + _ALGEBRAS[size])
         else:
             names.append(None)
     return names
 
 
-def _is_on_plateau(layer: StoredBind, error: float, rivals: Errors) -> bool | None:
-    if "octonion" not in rivals or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
+def _is_on_plateau(layer: StoredBind, error: float, baseline_errors: Errors) -> bool | None:
+    if "octonion" not in baseline_errors or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
         return None
-    goal = max(rivals["octonion"])
+    goal = max(baseline_errors["octonion"])
     return error - goal > _PLATEAU_SHARE * (1 - goal)
 
 
-def _caveats(state: "RunState") -> list[str]:
+def _caveats(run: "RunTracker") -> list[str]:
     """Where a subclass may have made the settings or the table mean something else."""
-    if (module := state.module) is None:
+    if (module := run.module) is None:
         return []
     found = [text for hook, text in _CAVEATS.items() if module._overrides(hook)]
     if not module.layer._follows_tensors():
@@ -139,23 +141,23 @@ def _caveats(state: "RunState") -> list[str]:
     return found
 
 
-def _advice(state: "RunState", result: dict[str, Any]) -> str | None:
-    settings = state.settings
+def _advice(run: "RunTracker", result: dict[str, Any]) -> str | None:
+    settings = run.settings
     if settings["method"] == "sgd" and result["steps"] < settings["steps"]:
         return (
             f"The trainer's limits ended the run after {result['steps']} of {settings['steps']} "
-            f"steps. Continue with {state.resuming_arguments()}"
+            f"steps. Continue with {run.resuming_arguments()}"
         )
     if result["plateau"]:
-        solves = settings["method"] == "fixed_point"
-        way_off = _solver_advice(state) if solves else _descent_advice(settings)
-        return f"The run ended on a plateau, above the octonion's error. {way_off}"
-    if settings["module"] is None and not state.data.is_gaussian:
-        return _data_advice(state.data, result)
+        uses_solver = settings["method"] == "fixed_point"
+        remedy = _solver_advice(run) if uses_solver else _descent_advice(settings)
+        return f"The run ended on a plateau, above the octonion's error. {remedy}"
+    if settings["module"] is None and not run.data.is_gaussian:
+        return _data_advice(run.data, result)
     return None
 
 
-def _data_advice(data: Pairs, result: dict[str, Any]) -> str | None:
+def _data_advice(data: PairSource, result: dict[str, Any]) -> str | None:
     side, rows = max(("error_a", data.values), ("error_b", data.keys), key=lambda x: result[x[0]])
     if result[side] <= 1:
         return None
@@ -168,15 +170,15 @@ def _data_advice(data: Pairs, result: dict[str, Any]) -> str | None:
     return f"On held-out rows, {side} is worse than answering with their mean. {fix}"
 
 
-def _solver_advice(state: "RunState") -> str:
-    settings = state.settings
-    if not state.has_settled():
+def _solver_advice(run: "RunTracker") -> str:
+    settings = run.settings
+    if not run.has_converged():
         return f"It had not settled yet. Try steps={2 * settings['steps']}"
     if settings["N"] % 8 == 0:
         return "Try another seed."
     if settings["solver"] == "joint":
-        return _larger_block(settings)
-    return f"{_larger_block(settings)} With solver=joint, the gap is smaller."
+        return _indivisible_dim_advice(settings)
+    return f"{_indivisible_dim_advice(settings)} With solver=joint, the gap is smaller."
 
 
 def _descent_advice(settings: Settings) -> str:
@@ -184,11 +186,11 @@ def _descent_advice(settings: Settings) -> str:
     if (settings["batch_size"], settings["optimizer.lr"]) != (default.batch_size, default.lr):
         return "Leave out batch_size and optimizer.lr, or try more steps."
     if settings["N"] % 8 and settings["steps"] >= default.steps:
-        return _larger_block(settings)
+        return _indivisible_dim_advice(settings)
     return f"Try steps={max(2 * settings['steps'], default.steps)}, or another seed."
 
 
-def _larger_block(settings: Settings) -> str:
+def _indivisible_dim_advice(settings: Settings) -> str:
     dim = settings["N"]
     return (
         f"Where 8 does not divide N, random starts end in one larger block. For the lower error, "

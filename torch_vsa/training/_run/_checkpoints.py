@@ -14,13 +14,13 @@ import torch
 
 from ..._io._archives import check_version, read_plain
 from ..._io._files import atomic_write
+from .._checkpoint_format import VERSION, run_settings
 from .._config._settings import Settings, bound_dim_of
-from .._stored import VERSION, run_settings
 
 NAME = "last.ckpt"
 
 # These decide what the stored tensors mean, and what a result may say about them.
-_FIXED = (
+_FIXED_ON_RESUME = (
     *("N", "N_c", "L", "seed", "method", "loss", "batches", "tied", "block"),
     *("optimizer.name", "data.kind", "data.holdout", "data.keys_holdout", "init"),
 )
@@ -35,7 +35,7 @@ class Checkpoint:
     checksums: list[int | None]
     history: History
     step: int
-    state: dict[str, Any]
+    state_dict: dict[str, Any]
 
 
 def write(contents: dict[str, Any], path: Path) -> None:
@@ -77,7 +77,7 @@ def resumed_settings(checkpoint: Checkpoint, settings: Settings, chosen: set[str
     changes = {key: settings[key] for key in chosen if settings[key] is not None}
     if "N_c" in changes:
         changes["N_c"] = bound_dim_of(changes["N_c"], stored["N"])
-    for key in _FIXED:
+    for key in _FIXED_ON_RESUME:
         if key in changes and changes[key] != stored.get(key):
             name = key.removesuffix(".name").removesuffix(".kind")  # As it is typed.
             raise ValueError(

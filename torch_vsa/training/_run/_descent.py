@@ -12,23 +12,26 @@ from hydra.utils import to_absolute_path
 
 from ..._utils._progress import Advance, progress_bar
 from ...layers._learnable import LearnableQuadraticBind
+from .._checkpoint_format import ARGUMENTS
 from .._config._settings import RunError, Settings, checkpoint_interval, module_arguments
-from .._datasets._pairs import Pairs, seed_globally, seeded_globally
-from .._epochs import Ticks
+from .._datasets._pairs import PairSource
 from .._module import BindingModule
-from .._stored import ARGUMENTS
-from ._ambient import contained_lightning
+from .._seeding import seed_globally, seeded_globally
+from .._trainer_limits import PlaceholderLoader
 from ._checkpoints import NAME, Checkpoint
-from ._slurm import Signals, Stopped
-from ._state import RunState
+from ._process_state import isolated_lightning
+from ._slurm import DeferredSignals, StoppedBySignal
+from ._tracker import RunTracker
 from ._trainer import build_trainer
 
-_MEASUREMENTS = 50
+_MEASUREMENTS_PER_RUN = 50
 
 
-def build_module(settings: Settings, layer: LearnableQuadraticBind, data: Pairs) -> BindingModule:
+def build_module(
+    settings: Settings, layer: LearnableQuadraticBind, data: PairSource
+) -> BindingModule:
     name = settings["module"]
-    cls = BindingModule if name is None else _imported(str(name))
+    cls = BindingModule if name is None else _import_module_class(str(name))
     # What is null is left out, so that a subclass's own defaults apply.
     arguments = {
         each: settings[key] for each, key in ARGUMENTS.items() if settings[key] is not None
@@ -63,7 +66,7 @@ def _are_equal(one: LearnableQuadraticBind, other: LearnableQuadraticBind) -> bo
     return all(map(torch.equal, one._block_tensors(), other._block_tensors()))
 
 
-def _imported(name: str) -> type[BindingModule]:
+def _import_module_class(name: str) -> type[BindingModule]:
     """Also finds a package in the working directory, which an installed command does not search."""
     here = to_absolute_path(".")
     sys.path.append(here)
@@ -81,71 +84,79 @@ def _imported(name: str) -> type[BindingModule]:
     return cls
 
 
-def descend(
-    state: RunState, module: BindingModule, start: Checkpoint | None, signals: Signals, shown: bool
+def fit_module(
+    run: RunTracker,
+    module: BindingModule,
+    start: Checkpoint | None,
+    signals: DeferredSignals,
+    verbose: bool,
 ) -> LearnableQuadraticBind | None:
     """The trained layer, or None in all processes but the first."""
-    is_subclass = state.settings["module"] is not None
+    is_subclass = run.settings["module"] is not None
     # Our own module has no use for epochs, and one long one leaves trainer.max_epochs no limit.
-    loader = None if is_subclass else Ticks()
-    seeding = seeded_globally(state.settings["seed"], enabled=is_subclass)
-    with contained_lightning(), seeding, ExitStack() as bars:
-        recorder, trainer = _Recorder(state, module, start, signals, bars, shown), None
+    loader = None if is_subclass else PlaceholderLoader()
+    seeding = seeded_globally(run.settings["seed"], enabled=is_subclass)
+    with isolated_lightning(), seeding, ExitStack() as bars:
+        callback, trainer = _TrackingCallback(run, module, start, signals, bars, verbose), None
         try:
-            trainer = build_trainer(state, recorder)
+            trainer = build_trainer(run, callback)
             trainer.fit(module, loader, ckpt_path=start.path if start else None)
         except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM.
             raise KeyboardInterrupt from None
-        except (RunError, Stopped):
+        except (RunError, StoppedBySignal):
             raise
         except Exception as error:
-            if recorder.has_stepped or (trainer and is_subclass):  # Its author needs the traceback.
+            if callback.has_stepped or (trainer and is_subclass):  # Its author needs the traceback.
                 raise
             raise RunError(f"trainer: {error}") from error  # Lightning checks some options late.
-    if not state.history:
+    if not run.history:
         raise RunError("trainer: its limits leave no step to take. Pass steps=1 instead.")
     return module.cpu().float().layer if trainer.is_global_zero else None
 
 
-class _Recorder(lightning.Callback):
+class _TrackingCallback(lightning.Callback):
     """Measures the errors and writes the checkpoint. Every process measures, and so all agree."""
 
     monitor = None  # It reads no metrics, so the module need not log for it.
 
     def __init__(
         self,
-        state: RunState,
+        run: RunTracker,
         module: BindingModule,
         start: Checkpoint | None,
-        signals: Signals,
+        signals: DeferredSignals,
         bars: ExitStack,
-        shown: bool,
+        verbose: bool,
     ) -> None:
-        self.state, self.module, self.start, self.signals = state, module, start, signals
-        self.bars, self.shown = bars, shown
+        self.run, self.module, self.start, self.signals = run, module, start, signals
+        self.bars, self.verbose = bars, verbose
         # Exact errors cost a factor of N more than a step on the grid. This keeps them near 10%.
-        sparse = module.layer.P.shape[-2:].numel() // 24 * (state.settings["batches"] == "grid")
-        self.interval = max(1, module.steps // _MEASUREMENTS, min(sparse, module.steps // 4))
-        self.checkpoint_every = checkpoint_interval(state.settings)
+        grid_interval = (
+            module.layer.P.shape[-2:].numel() // 24 * (run.settings["batches"] == "grid")
+        )
+        self.interval = max(
+            1, module.steps // _MEASUREMENTS_PER_RUN, min(grid_interval, module.steps // 4)
+        )
+        self.checkpoint_every = checkpoint_interval(run.settings)
         self.advance: Advance
         self.status = ""
         self.has_stepped = False
 
     def on_fit_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self.shown &= trainer.is_global_zero
-        if self.shown:
-            self.state.announce(self.start)
+        self.verbose &= trainer.is_global_zero
+        if self.verbose:
+            self.run.announce(self.start)
 
     def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         self.signals.listen()  # Lightning has just set handlers of its own.
-        self.signals.answers = trainer.is_global_zero
-        bar = progress_bar(self.module.steps, "training", self.shown)
+        self.signals.handles_signal = trainer.is_global_zero
+        bar = progress_bar(self.module.steps, "training", self.verbose)
         self.advance = self.bars.enter_context(bar)
-        if not self.state.history:
+        if not self.run.history:
             self._measure(trainer)
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if self.state.settings["module"] is not None:  # So that its own noise resumes exactly too.
+        if self.run.settings["module"] is not None:  # So that its own noise resumes exactly too.
             seed_globally(self.module.seed, trainer.global_rank, trainer.global_step, 0)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
@@ -159,30 +170,30 @@ class _Recorder(lightning.Callback):
                 self._save(trainer)
             if stop:
                 self.signals.received = stop
-                raise Stopped
+                raise StoppedBySignal
 
     def on_train_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if self.state.history[-1][0] != trainer.global_step:  # Stopped by trainer.max_time.
+        if self.run.history[-1][0] != trainer.global_step:  # Stopped by trainer.max_time.
             self._measure(trainer)
         self._save(trainer)
 
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.state.checkpoint_entry())
+        checkpoint.update(self.run.checkpoint_entry())
 
     def _agreed_signal(self, trainer: lightning.Trainer) -> int:
         """A signal reaches the processes at different steps, or only one of them."""
-        if self.state.job is None or trainer.world_size == 1:
+        if self.run.job is None or trainer.world_size == 1:
             return self.signals.received
         received = torch.tensor(self.signals.received, device=self.module.device)
         return int(trainer.strategy.reduce(received, reduce_op="max"))
 
     def _measure(self, trainer: lightning.Trainer) -> None:
         error_a, error_b = self.module.errors()
-        self.status = self.state.add(trainer.global_step, (error_a, error_b))
+        self.status = self.run.add(trainer.global_step, (error_a, error_b))
         for logger in trainer.loggers:
             logger.log_metrics({"error_a": error_a, "error_b": error_b}, trainer.global_step)
 
     def _save(self, trainer: lightning.Trainer) -> None:
-        trainer.save_checkpoint(self.state.directory / NAME, weights_only=False)
+        trainer.save_checkpoint(self.run.directory / NAME, weights_only=False)
         if trainer.is_global_zero:
-            self.state.write_metrics()
+            self.run.write_metrics()

@@ -9,8 +9,9 @@ from ...layers._binding import Binding
 from ...layers._learnable import LearnableQuadraticBind
 from ...layers._saving import TENSOR_NAMES, load
 from .._config._settings import Settings, bound_dim_of, empty_layer
-from .._datasets._pairs import Pairs, round_trip, seeded
-from .._recipe import shrink_start
+from .._datasets._pairs import PairSource, round_trip
+from .._recipe import scale_initial_weights
+from .._seeding import seeded_generator
 
 
 def read_init(location: str) -> Binding:
@@ -21,7 +22,9 @@ def read_init(location: str) -> Binding:
     return load(path)
 
 
-def following(saved: Binding, settings: Settings, chosen: set[str], data: Pairs) -> Settings:
+def settings_from_init(
+    saved: Binding, settings: Settings, chosen: set[str], data: PairSource
+) -> Settings:
     """The shape follows the saved layer, and so does the layout where the user chose none."""
     dim = data.dim or saved.dim
     if dim != saved.dim:
@@ -42,11 +45,13 @@ def following(saved: Binding, settings: Settings, chosen: set[str], data: Pairs)
     return settings | shape | layout
 
 
-def start_layer(settings: Settings, saved: Binding | None, data: Pairs) -> LearnableQuadraticBind:
+def initial_layer(
+    settings: Settings, saved: Binding | None, data: PairSource
+) -> LearnableQuadraticBind:
     if saved is None:
         layer = empty_layer(settings).to_empty(device="cpu")
-        layer.reset_parameters(seeded(settings["seed"], 0))
-        shrink_start(layer, settings["L"])
+        layer.reset_parameters(seeded_generator(settings["seed"], 0))
+        scale_initial_weights(layer, settings["L"])
         return layer
     layout = {"block": settings["block"], "tied": settings["tied"]}
     layer = LearnableQuadraticBind.from_binding(saved, dtype=torch.get_default_dtype(), **layout)
@@ -55,13 +60,13 @@ def start_layer(settings: Settings, saved: Binding | None, data: Pairs) -> Learn
 
     def error(candidate: Binding) -> float:
         estimator = partial(round_trip, candidate)
-        return sum(data.exchanged().held_out_errors(estimator, settings["L"], layer.dim))
+        return sum(data.with_splits_swapped().held_out_errors(estimator, settings["L"], layer.dim))
 
     # A run on these vectors saved its layer in their units. Any other suits unit variance.
     return min(layer, _rescaled(layer, *(1 / scale for scale in _scales(data))), key=error)
 
 
-def saved_layer(layer: LearnableQuadraticBind, data: Pairs) -> LearnableQuadraticBind:
+def layer_to_save(layer: LearnableQuadraticBind, data: PairSource) -> LearnableQuadraticBind:
     """Training saw rescaled rows. The saved layer takes them as they are in the files."""
     return plain_layer(layer) if data.is_gaussian else _rescaled(layer, *_scales(data))
 
@@ -72,7 +77,7 @@ def plain_layer(layer: LearnableQuadraticBind) -> LearnableQuadraticBind:
     return layer if is_plain and type(layer) is LearnableQuadraticBind else _rescaled(layer, 1, 1)
 
 
-def _scales(data: Pairs) -> tuple[float, float]:
+def _scales(data: PairSource) -> tuple[float, float]:
     a, b = (rows.scale if rows else 1.0 for rows in (data.values, data.keys))
     return a, b
 

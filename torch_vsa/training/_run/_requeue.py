@@ -8,46 +8,49 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
+from .._checkpoint_format import ADDED_SETTINGS
 from .._config._compose import trainer_options
 from .._config._settings import Settings, recipe_of, with_recipe
-from .._datasets._pairs import Pairs
-from .._stored import LATER_SETTINGS
+from .._datasets._pairs import PairSource
 from . import _checkpoints, _slurm
 
-Stamp = dict[str, Any]
+JobStamp = dict[str, Any]
 
 # On another node the same vectors may lie elsewhere. Their checksums stand in for the paths.
-_FREE = ("data.path", "data.keys", "data.keys_holdout", "checkpoint_every")
+_NOT_COMPARED = ("data.path", "data.keys", "data.keys_holdout", "checkpoint_every")
 _DATE_OR_TIME = re.compile(r"\d+(-\d+){2,}")
 
 
-def stamp(cfg: DictConfig, settings: Settings, data: Pairs) -> Stamp | None:
+def stamp(cfg: DictConfig, settings: Settings, data: PairSource) -> JobStamp | None:
     """The job, and all that tells this run from its others. None away from a scheduler."""
     if (job := _slurm.job_id()) is None:
         return None
     run = settings | trainer_options(cfg) | {"resume": cfg.resume, "data": data.checksums}
-    return {"id": job, "run": {key: str(run[key]) for key in run if key not in _FREE}}
+    return {"id": job, "run": {key: str(run[key]) for key in run if key not in _NOT_COMPARED}}
 
 
 def stamp_of_version_1(
-    cfg: DictConfig, settings: Settings, data: Pairs, directory: Path
-) -> Stamp | None:
+    cfg: DictConfig, settings: Settings, data: PairSource, directory: Path
+) -> JobStamp | None:
     """This run's stamp, if its job began it on version 1. Such a run stays on bundles."""
     if not _slurm.may_be_requeued() or settings["batches"] is not None:
         return None
     recipe = recipe_of(settings | {"batches": "bundles"})
     then = stamp(cfg, with_recipe(settings, recipe), data)
-    stamps = (_peek(path)[0] for path in _paths(directory))
-    return next((x for x in stamps if x and "batches" not in x["run"] and _filled(x) == then), None)
+    stamps = (_read_stamp(path)[0] for path in _candidate_paths(directory))
+    return next(
+        (x for x in stamps if x and "batches" not in x["run"] and _with_added_settings(x) == then),
+        None,
+    )
 
 
-def own_checkpoint(directory: Path, ours: Stamp | None) -> _checkpoints.Checkpoint | None:
+def own_checkpoint(directory: Path, ours: JobStamp | None) -> _checkpoints.Checkpoint | None:
     if ours is None or not _slurm.may_be_requeued():
         return None
-    here, ours, steps = directory.absolute() / _checkpoints.NAME, _filled(ours), {}
-    for path in _paths(directory):
-        theirs, step = _peek(path)
-        theirs = theirs and _filled(theirs)
+    here, ours, steps = directory.absolute() / _checkpoints.NAME, _with_added_settings(ours), {}
+    for path in _candidate_paths(directory):
+        theirs, step = _read_stamp(path)
+        theirs = theirs and _with_added_settings(theirs)
         if theirs == ours:
             steps[path] = step
         elif path == here and theirs and theirs["id"] == ours["id"]:
@@ -61,18 +64,18 @@ def own_checkpoint(directory: Path, ours: Stamp | None) -> _checkpoints.Checkpoi
     return _checkpoints.read(str(max(steps, key=steps.__getitem__))) if steps else None
 
 
-def _paths(directory: Path) -> list[Path]:
+def _candidate_paths(directory: Path) -> list[Path]:
     """The checkpoint in ``directory``, and where it would have been at an earlier date or time."""
     here = str(directory.absolute() / _checkpoints.NAME)
     return [Path(path) for path in glob.glob(_DATE_OR_TIME.sub("*", glob.escape(here)))]
 
 
-def _filled(job: Stamp) -> Stamp:
+def _with_added_settings(job: JobStamp) -> JobStamp:
     """With the settings that earlier versions lack."""
-    return job | {"run": {key: str(x) for key, x in LATER_SETTINGS.items()} | job["run"]}
+    return job | {"run": {key: str(x) for key, x in ADDED_SETTINGS.items()} | job["run"]}
 
 
-def _peek(path: Path) -> tuple[Stamp | None, int]:
+def _read_stamp(path: Path) -> tuple[JobStamp | None, int]:
     """The stamp and the step, without reading the tensors."""
     try:
         contents = torch.load(path, "cpu", weights_only=True, mmap=True)

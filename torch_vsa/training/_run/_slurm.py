@@ -29,16 +29,16 @@ def _is_local_job() -> bool:
     return os.environ.get("SUBMITIT_EXECUTOR") == "local"
 
 
-class Stopped(Exception):
+class StoppedBySignal(Exception):
     """Raised once a checkpoint is written, to let the signal that asked for it take effect."""
 
 
-class Signals:
+class DeferredSignals:
     """Holds a scheduler's signals back until a step ends, when a checkpoint can be whole."""
 
     def __init__(self) -> None:
         self.received = 0
-        self.answers = True  # Of several processes one answers, and the others end quietly.
+        self.handles_signal = True  # Of several processes one answers, and the others end quietly.
         self._before: dict[int, Any] = {}
         self._handlers: dict[int, Any] = {}
         if job_id() is None or threading.current_thread() is not threading.main_thread():
@@ -50,7 +50,7 @@ class Signals:
             # submitit lets SIGTERM pass, and requeues on a signal of its own.
             self._handlers[signal.SIGTERM] = signal.getsignal(signal.SIGTERM)
             name = os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
-            self._handlers[signal.Signals[f"SIG{name}"]] = self._note
+            self._handlers[signal.DeferredSignals[f"SIG{name}"]] = self._note
         self._before = {number: signal.getsignal(number) for number in self._handlers}
 
     def listen(self) -> None:
@@ -61,12 +61,12 @@ class Signals:
     def held(self) -> Iterator[None]:
         self.listen()
         try:
-            with suppress(Stopped):
+            with suppress(StoppedBySignal):
                 yield
         finally:
             for number, handler in self._before.items():
                 signal.signal(number, handler)
-        if self.received and self.answers:
+        if self.received and self.handles_signal:
             self._deliver()
 
     def _note(self, number: int, _: object) -> None:

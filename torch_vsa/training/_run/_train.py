@@ -12,19 +12,27 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from ..._io._files import PathLike, atomic_write
-from ...layers._quadratic import StoredBind
+from ..._utils._progress import progress_bar
+from ...layers._quadratic import QuadraticBind, StoredBind
 from ...layers._saving import save
-from .._config._compose import absolute_path, changed_keys, flat_values, typed_keys
+from ...solver._fixed_point import Solution, fixed_point
+from .._config._compose import PATH_KEYS, absolute_path, changed_keys, flat_values, typed_keys
 from .._config._keys import check_keys
-from .._config._quoting import PATH_KEYS
-from .._config._settings import RunError, Settings, checked, recipe_of, with_recipe
-from .._datasets._pairs import Pairs, load_pairs
+from .._config._settings import (
+    RunError,
+    Settings,
+    checked_settings,
+    checkpoint_interval,
+    recipe_of,
+    with_recipe,
+)
+from .._datasets._pairs import PairSource, load_pairs
+from .._seeding import seeded_generator
 from . import _checkpoints, _layers, _requeue
-from ._ambient import torch_defaults
 from ._checkpoints import Checkpoint
-from ._slurm import Signals
-from ._solving import solve
-from ._state import RunState
+from ._process_state import torch_defaults
+from ._slurm import DeferredSignals, StoppedBySignal
+from ._tracker import RunTracker
 
 _RESULTS = "binding.pt", "result.json", "metrics.csv", "curve.png", "blocks.png"
 
@@ -47,58 +55,60 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
     Examples:
         >>> result = train(config("N=8", "L=3"), "my_run")  # doctest: +SKIP
     """
-    signals = Signals()
+    signals = DeferredSignals()
     with signals.held(), torch_defaults():
         return _train(cfg, Path(directory), signals, verbose)
     return {}  # A signal stopped the run, and the first process answers it.
 
 
-def _train(cfg: DictConfig, directory: Path, signals: Signals, verbose: bool) -> dict[str, Any]:
+def _train(
+    cfg: DictConfig, directory: Path, signals: DeferredSignals, verbose: bool
+) -> dict[str, Any]:
     started = time.perf_counter()
     try:
-        state, start, checkpoint = _prepare(cfg, directory, verbose)
+        run, start, checkpoint = _prepare(cfg, directory, verbose)
     except (OmegaConfBaseException, OSError, TypeError, ValueError) as error:
         raise RunError(str(error).partition("\n    full_key:")[0]) from error
     layer: StoredBind
-    if state.module is None:
-        saved = layer = solve(state, start, checkpoint, signals, verbose)
+    if run.module is None:
+        saved = layer = _solve(run, start, checkpoint, signals, verbose)
     else:
-        from ._descent import descend
+        from ._descent import fit_module
 
-        if (trained := descend(state, state.module, checkpoint, signals, verbose)) is None:
+        if (trained := fit_module(run, run.module, checkpoint, signals, verbose)) is None:
             return {}
-        layer, saved = _layers.plain_layer(trained), _layers.saved_layer(trained, state.data)
+        layer, saved = _layers.plain_layer(trained), _layers.layer_to_save(trained, run.data)
     seconds = time.perf_counter() - started
     save(saved, directory / "binding.pt")  # First, so that nothing in a report can lose it.
-    state.write_metrics()
+    run.write_metrics()
     if checkpoint and not (directory / _checkpoints.NAME).exists():  # No step was left.
         with atomic_write(directory / _checkpoints.NAME) as file:
             file.write(checkpoint.path.read_bytes())
     from .._reports._report import report  # Imports matplotlib.
 
-    return report(state, layer, seconds, verbose)
+    return report(run, layer, seconds, verbose)
 
 
 def _prepare(
     cfg: DictConfig, directory: Path, verbose: bool
-) -> tuple[RunState, StoredBind | None, Checkpoint | None]:
+) -> tuple[RunTracker, StoredBind | None, Checkpoint | None]:
     """The run, the layer that it starts from unless the solver draws one, and its checkpoint."""
     settings, chosen, checkpoint = _read_settings(cfg)
     data, saved = _read_data(settings, checkpoint), None
     if settings["init"] is not None and checkpoint is None:
         saved = _layers.read_init(settings["init"])
-        settings = _layers.following(saved, settings, chosen, data)
-    settings = checked(settings, chosen, data.dim)
+        settings = _layers.settings_from_init(saved, settings, chosen, data)
+    settings = checked_settings(settings, chosen, data.dim)
     if job := _requeue.stamp_of_version_1(cfg, settings, data, directory):
         settings["batches"] = "bundles"
 
     if settings["method"] == "fixed_point":
-        start = None if saved is None else _layers.start_layer(settings, saved, data)
+        start = None if saved is None else _layers.initial_layer(settings, saved, data)
         module, recipe = None, recipe_of(settings)
     else:
         from ._descent import build_module  # Imports Lightning.
 
-        start = _layers.start_layer(settings, saved, data)
+        start = _layers.initial_layer(settings, saved, data)
         module = build_module(settings, start, data)
         recipe = module._plan()
     settings = with_recipe(settings, recipe)
@@ -113,7 +123,7 @@ def _prepare(
     _check_writable(directory)
     _set_earlier_run_aside(directory, checkpoint.path if checkpoint else None)
     history = checkpoint.history if checkpoint else []
-    return RunState(cfg, settings, data, module, directory, history, job), start, checkpoint
+    return RunTracker(cfg, settings, data, module, directory, history, job), start, checkpoint
 
 
 def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | None]:
@@ -135,7 +145,7 @@ def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | No
     return settings, chosen, checkpoint
 
 
-def _read_data(settings: Settings, checkpoint: Checkpoint | None) -> Pairs:
+def _read_data(settings: Settings, checkpoint: Checkpoint | None) -> PairSource:
     data = load_pairs(settings)
     if checkpoint and checkpoint.checksums != data.checksums:
         raise ValueError(
@@ -180,3 +190,59 @@ def _check_processes(settings: Settings) -> None:
             "Several processes per run (trainer=ddp) cannot be part of a multirun, because each "
             "would start the sweep again. To sweep in parallel, pass hydra/launcher=joblib instead."
         )
+
+
+class _SolverFinished(Exception):
+    pass
+
+
+def _solve(
+    run: RunTracker,
+    start: StoredBind | None,
+    checkpoint: Checkpoint | None,
+    signals: DeferredSignals,
+    verbose: bool,
+) -> StoredBind:
+    settings, history = run.settings, run.history
+    layer = start if checkpoint is None else QuadraticBind(**checkpoint.state_dict)
+    if verbose:
+        run.announce(checkpoint)
+
+    def is_finished() -> bool:
+        # Judged on the whole history, so that a resumed run stops where an unbroken one does.
+        return len(history) >= settings["steps"] or run.has_converged()
+
+    def after_iteration(solution: Solution) -> None:
+        nonlocal layer
+        layer, step = solution.layer, len(history) + 1
+        error_a, error_b = solution.errors[-1].tolist()
+        advance(step, run.add(step, (error_a, error_b)))
+        finished, stopped = is_finished(), signals.received
+        if step % checkpoint_interval(settings) == 0 or finished or stopped:
+            contents = {"global_step": step, "state_dict": layer.state_dict()}
+            path = run.directory / _checkpoints.NAME
+            _checkpoints.write(contents | run.checkpoint_entry(), path)
+            run.write_metrics()
+        if finished:
+            raise _SolverFinished
+        if stopped:
+            raise StoppedBySignal
+
+    with (
+        progress_bar(settings["steps"], "iteration", verbose) as advance,
+        suppress(_SolverFinished),
+    ):
+        if not is_finished():
+            fixed_point(
+                settings["N"],
+                settings["N_c"],
+                pairs=settings["L"],
+                method=settings["solver"],
+                iterations=settings["steps"],
+                tolerance=0,
+                init=layer,
+                generator=seeded_generator(settings["seed"], 0),
+                callback=after_iteration,
+            )
+    assert layer is not None
+    return layer

@@ -17,32 +17,32 @@ from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleD
 from ..._io._archives import read_plain
 from .._config._compose import TRAINER_KEYS
 from . import _checkpoints
-from ._state import RunState
+from ._tracker import RunTracker
 
-_FIT_STRATEGIES = re.compile(r"auto|single_\w+|ddp(_find_unused_parameters_\w+)?")
+_SUPPORTED_STRATEGIES = re.compile(r"auto|single_\w+|ddp(_find_unused_parameters_\w+)?")
 _USE_DDP = (
     "this strategy is not supported. A run needs the whole layer in the process that started it, "
     "which rules out sharding, spawning and forking. Pass trainer.strategy=ddp instead."
 )
 
 
-def build_trainer(state: RunState, recorder: lightning.Callback) -> lightning.Trainer:
-    stored = {key: state.settings[f"trainer.{key}"] for key in TRAINER_KEYS}
+def build_trainer(run: RunTracker, callback: lightning.Callback) -> lightning.Trainer:
+    stored = {key: run.settings[f"trainer.{key}"] for key in TRAINER_KEYS}
     arguments: dict[str, Any] = {"enable_progress_bar": False, "enable_model_summary": False}
     try:
-        arguments |= hydra.utils.instantiate(state.cfg.trainer, _convert_="all")
+        arguments |= hydra.utils.instantiate(run.cfg.trainer, _convert_="all")
     except InstantiationException as error:
         raise ValueError(str(error.__cause__ or error)) from error
     if isinstance(name := arguments.get("logger"), str):
-        arguments["logger"] = _named_logger(name, state.directory)
+        arguments["logger"] = _named_logger(name, run.directory)
     arguments |= {key: value for key, value in stored.items() if value is not None}
     _check_arguments(arguments)
     plugins = arguments.get("plugins") or []
     ours: dict[str, Any] = {
-        "max_steps": state.settings["steps"],
-        "callbacks": [recorder],
+        "max_steps": run.settings["steps"],
+        "callbacks": [callback],
         "plugins": [*(plugins if isinstance(plugins, list) else [plugins]), _AtomicCheckpoints()],
-        "default_root_dir": state.directory,
+        "default_root_dir": run.directory,
         "enable_checkpointing": False,
     }
     trainer = lightning.Trainer(**arguments | ours)
@@ -84,7 +84,11 @@ def _check_arguments(arguments: dict[str, Any]) -> None:
                 "a checkpoint would not remember accumulation. Raise batch_size instead."
             )
         # By name too, since Lightning would first ask for a GPU or for another package.
-        if key == "strategy" and isinstance(value, str) and not _FIT_STRATEGIES.fullmatch(value):
+        if (
+            key == "strategy"
+            and isinstance(value, str)
+            and not _SUPPORTED_STRATEGIES.fullmatch(value)
+        ):
             raise ValueError(_USE_DDP)
         if key == "devices" and str(value).startswith(("cuda", "gpu", "mps")):
             raise ValueError("devices counts the devices. Pass trainer=gpu to use a GPU.")

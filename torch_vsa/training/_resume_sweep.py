@@ -19,29 +19,35 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from . import _sweep
-from ._config._compose import DIRECTORY, flat_values, key_of, own_hydra, with_typed_keys
-from ._config._quoting import PATH_KEYS
+from ._config._compose import (
+    DIRECTORY,
+    PATH_KEYS,
+    flat_values,
+    isolated_hydra,
+    key_of,
+    with_typed_keys,
+)
 from ._config._settings import RunError
 from ._run import _checkpoints
 
 _CONFIG_FLAGS = ("config_path", "config_name", "config_dir")
-_NAMES_CODE = (
+_ASK_TO_RETYPE = (
     "The sweep names a class, and resuming imports nothing that a file names. If you trust it, pass"
 )
 
 
 @dataclass(frozen=True)
-class Run:
+class UnfinishedRun:
     directory: Path
     swept: list[str]  # Its overrides in the original sweep.
     cfg: DictConfig
 
 
 @dataclass(frozen=True)
-class Sweep:
+class ResumedSweep:
     directory: Path
     runs: list[Path]
-    unfinished: list[Run]
+    unfinished: list[UnfinishedRun]
 
 
 def is_for_hydra(override: str) -> bool:
@@ -61,12 +67,12 @@ def resuming_arguments(directory: Path, flags: argparse.Namespace) -> str:
     return shlex.join([*again, f"resume={directory}", *code, *launcher])
 
 
-def resumed_sweep(flags: argparse.Namespace) -> Sweep | None:
+def resumed_sweep(flags: argparse.Namespace) -> ResumedSweep | None:
     """None unless the command asks to resume one sweep."""
     resumes = [override for override in flags.overrides if key_of(override) == "resume"]
     if not resumes or flags.help or flags.hydra_help or flags.cfg or flags.info:
         return None
-    with own_hydra(flags.config_path or DIRECTORY):
+    with isolated_hydra(flags.config_path or DIRECTORY):
         value = _parsed(resumes[-1:])[0].value()
         if not isinstance(value, str):
             return None
@@ -75,8 +81,8 @@ def resumed_sweep(flags: argparse.Namespace) -> Sweep | None:
             return None
         typed = [override for override in flags.overrides if override not in resumes]
         for override, parsed in zip(typed, _parsed(typed), strict=True):
-            is_place = key_of(override) in ("hydra.run.dir", "hydra.sweep.dir", "hydra/sweeper")
-            if is_place or (parsed.is_sweep_override() and key_of(override) != "module"):
+            moves_sweep = key_of(override) in ("hydra.run.dir", "hydra.sweep.dir", "hydra/sweeper")
+            if moves_sweep or (parsed.is_sweep_override() and key_of(override) != "module"):
                 raise RunError(
                     f"A sweep is finished in place, as it began. Leave out {key_of(override)}."
                 )
@@ -95,24 +101,24 @@ def _compose(overrides: list[str], flags: argparse.Namespace) -> DictConfig:
     return hydra.compose(flags.config_name or "config", overrides)
 
 
-def _read_sweep(directory: Path, typed: list[str], flags: argparse.Namespace) -> Sweep:
+def _read_sweep(directory: Path, typed: list[str], flags: argparse.Namespace) -> ResumedSweep:
     started = {path.parent: _sweep.read_run(path.parent) for path in directory.rglob(_sweep.STATUS)}
     plans, launched_in = _planned_runs(directory, sorted(started), flags)
-    places: dict[int, Path] = {}
+    directories: dict[int, Path] = {}
     for number, swept in enumerate(plans):
         same = [run for run, row in started.items() if row["overrides"] == " ".join(swept)]
-        if same := [run for run in same if run not in places.values()]:
-            places[number] = min(same, key=lambda run: (run.name != str(number), run))
-    for number in sorted(set(range(len(plans))) - places.keys()):
+        if same := [run for run in same if run not in directories.values()]:
+            directories[number] = min(same, key=lambda run: (run.name != str(number), run))
+    for number in sorted(set(range(len(plans))) - directories.keys()):
         free = (directory / str(n) for n in itertools.count(number))
-        places[number] = next(run for run in free if run not in places.values())
-        started.pop(places[number], None)  # An earlier sweep left it there.
+        directories[number] = next(run for run in free if run not in directories.values())
+        started.pop(directories[number], None)  # An earlier sweep left it there.
     unfinished = [
-        _resumed_run(places[n], places[n] in started, swept, typed, launched_in, flags)
+        _resumed_run(directories[n], directories[n] in started, swept, typed, launched_in, flags)
         for n, swept in enumerate(plans)
-        if not _is_finished(started.get(places[n]))
+        if not _is_finished(started.get(directories[n]))
     ]
-    return Sweep(directory, list(places.values()), unfinished)
+    return ResumedSweep(directory, list(directories.values()), unfinished)
 
 
 def _is_finished(row: _sweep.Row | None) -> bool:
@@ -163,22 +169,24 @@ def _resumed_run(
     typed: list[str],
     launched_in: str,
     flags: argparse.Namespace,
-) -> Run:
-    goes_on = has_started and (directory / _checkpoints.NAME).exists()
+) -> UnfinishedRun:
+    has_checkpoint = has_started and (directory / _checkpoints.NAME).exists()
     changes = [override for override in typed if key_of(override) != "module"]
     replaced = set(map(key_of, changes))
     kept = [override for override in swept if key_of(override) not in replaced]
-    if goes_on:  # As for a single run, the checkpoint has the trainer's options, and no limits.
+    if (
+        has_checkpoint
+    ):  # As for a single run, the checkpoint has the trainer's options, and no limits.
         kept = [override for override in kept if not key_of(override).startswith("trainer.")]
     cfg = _compose([*kept, *changes], flags)
     for key in set(PATH_KEYS) - replaced:
         if (path := OmegaConf.select(cfg, key)) is not None:
             OmegaConf.update(cfg, key, os.path.join(launched_in, os.path.expanduser(str(path))))
-    if goes_on:
+    if has_checkpoint:
         cfg.resume = str(directory)
     _check_module_is_typed(cfg, typed)
     _check_objects_are_typed(cfg, kept, changes, flags)
-    return Run(directory, swept, with_typed_keys(cfg, [*kept, *changes]))
+    return UnfinishedRun(directory, swept, with_typed_keys(cfg, [*kept, *changes]))
 
 
 def _check_module_is_typed(cfg: DictConfig, typed: list[str]) -> None:
@@ -191,7 +199,7 @@ def _check_module_is_typed(cfg: DictConfig, typed: list[str]) -> None:
         raise RunError("The sweep began without a module. Leave out module.")
     if name is not None and name not in names:
         listed = ",".join(sorted({*names, str(name)})).replace("None", "null")
-        raise RunError(f"{_NAMES_CODE} {shlex.quote('module=' + listed)}")
+        raise RunError(f"{_ASK_TO_RETYPE} {shlex.quote('module=' + listed)}")
 
 
 def _check_objects_are_typed(
@@ -206,4 +214,4 @@ def _check_objects_are_typed(
     own = [override for override in typed if key_of(override).startswith(("trainer", "experiment"))]
     if (found := objects(cfg)) and found != objects(_compose(own, flags)):
         again = [x for x in stored if key_of(x).startswith(("trainer", "experiment"))]
-        raise RunError(f"{_NAMES_CODE} {shlex.join(again)}")
+        raise RunError(f"{_ASK_TO_RETYPE} {shlex.join(again)}")

@@ -12,7 +12,7 @@ _NO_LIMIT = (-1, 1000)  # What Lightning makes of a max_epochs that was not give
 
 
 @dataclass
-class Ticks:
+class PlaceholderLoader:
     """One item for each batch. The step itself draws the pairs, so no loader needs restoring.
 
     It has no length, since Lightning would warn about each checkpoint from within an epoch.
@@ -28,7 +28,7 @@ class Ticks:
         return 0
 
 
-class Epochs(Ticks):
+class EpochLoader(PlaceholderLoader):
     """Spreads the steps that are left over the epochs that are left, so that both end together."""
 
     def __init__(self, trainer: lightning.Trainer, steps: int) -> None:

@@ -16,7 +16,7 @@ from ..._utils import _checks, _dtypes
 _LOG_LEVELS = {"pytorch": "WARNING", "fabric": "WARNING", "pytorch.profilers": "INFO"}
 
 # All of these are about choices that we made on purpose.
-_LIGHTNING_ADVICE = (
+_IGNORED_WARNINGS = (
     ".*GPU available but not used",
     ".*resuming from a checkpoint that ended before the epoch ended",
     ".*`srun` command is available",
@@ -41,12 +41,12 @@ def torch_defaults() -> Iterator[None]:
 
 
 @contextmanager
-def contained_lightning() -> Iterator[None]:
+def isolated_lightning() -> Iterator[None]:
     """Hides Lightning's notices, and afterwards undoes what it sets for the whole process."""
     from lightning.pytorch.utilities import rank_zero_only
 
     with warnings.catch_warnings(), ExitStack() as undo:
-        for pattern in _LIGHTNING_ADVICE:
+        for pattern in _IGNORED_WARNINGS:
             warnings.filterwarnings("ignore", pattern)
         for name, level in _LOG_LEVELS.items():
             logger = logging.getLogger(f"lightning.{name}")

@@ -8,7 +8,8 @@ import inspect
 import pickle
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import fsspec
 import numpy as np
@@ -16,7 +17,10 @@ import torch
 
 from .._io._archives import check_version
 from ..layers._learnable import LearnableQuadraticBind
-from ._datasets._pairs import Pairs, load_pairs
+from ._datasets._pairs import PairSource, load_pairs
+
+if TYPE_CHECKING:
+    from lightning import LightningModule
 
 VERSION = 3
 BATCHES = "torch_vsa_batches"  # Version 1 lacks this entry, and trained on bundles.
@@ -35,7 +39,7 @@ ARGUMENTS = {
 }
 
 # The settings that earlier versions lack, with what those versions did.
-LATER_SETTINGS = {"batches": "bundles", "init": None, "module": None}
+ADDED_SETTINGS = {"batches": "bundles", "init": None, "module": None}
 
 Contents = dict[str, Any]
 
@@ -52,16 +56,33 @@ def _is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str)
 
 
-def not_defaults(cls: type, arguments: Mapping[str, Any]) -> tuple[str, ...]:
-    """The names of the arguments that the constructor would not supply by itself."""
-    defaults = {name: x.default for name, x in inspect.signature(cls).parameters.items()}
-    return tuple(name for name, value in arguments.items() if value is not defaults.get(name))
+def save_plain_arguments(module: "LightningModule") -> tuple[str, ...]:
+    """Puts the constructor's plain arguments, including a subclass's, into `module.hparams`.
+
+    Call this from the constructor, since Lightning finds the arguments on the call stack. It
+    returns the names of those that are neither plain nor at their default. The user has to pass
+    them again when loading a checkpoint.
+    """
+    with warnings.catch_warnings(action="ignore"), suppress(TypeError, RuntimeError):
+        # Lightning finishes by deep-copying the arguments, which fails for some that are not plain.
+        module.save_hyperparameters(ignore=("layer", "data"), logger=False)
+    plain = plain_arguments(module.hparams)
+    others = {name: value for name, value in module.hparams.items() if name not in plain}
+    defaults = {name: x.default for name, x in inspect.signature(type(module)).parameters.items()}
+    omitted = tuple(name for name, value in others.items() if value is not defaults.get(name))
+    # On batch_size=None, Lightning's tuner fails obscurely. Without the entry, its error is clear.
+    if plain.get("batch_size", 0) is None:
+        others["batch_size"] = plain.pop("batch_size")
+    module.hparams.clear()
+    module.save_hyperparameters(ignore=["layer", "data", *others], logger=False)
+    module.hparams.update(plain)
+    return omitted
 
 
 def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[str, ...]) -> None:
     # A subclass's own save_hyperparameters() takes these in too, which would pickle them.
     arguments = contents.get("hyper_parameters", {})
-    for name, kind in (("layer", LearnableQuadraticBind), ("data", Pairs)):
+    for name, kind in (("layer", LearnableQuadraticBind), ("data", PairSource)):
         if type(arguments.get(name)) is kind:
             del arguments[name]
     names = {"class": type(module).__name__, "layer": type(module.layer).__name__}
@@ -72,7 +93,7 @@ def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[st
 def run_settings(contents: Contents) -> dict[str, Any]:
     """The settings of a run's checkpoint, with what earlier versions did where they lack one."""
     stored = contents["torch_vsa"]["settings"]
-    implied = dict(LATER_SETTINGS)
+    implied = dict(ADDED_SETTINGS)
     if "data.holdout" in stored:
         implied["data.keys_holdout"] = stored["data.holdout"]
     return implied | stored

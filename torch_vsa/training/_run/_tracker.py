@@ -12,11 +12,11 @@ from omegaconf import DictConfig
 
 from ..._io._files import write_text
 from ...solver._fixed_point import TOLERANCE, is_flat
+from .._checkpoint_format import VERSION
 from .._config._settings import RunError, Settings, default_recipe
-from .._datasets._pairs import Pairs
-from .._stored import VERSION
+from .._datasets._pairs import PairSource
 from ._checkpoints import Checkpoint, History
-from ._requeue import Stamp
+from ._requeue import JobStamp
 
 if TYPE_CHECKING:
     from .._module import BindingModule
@@ -29,14 +29,14 @@ def resuming_arguments(directory: Path, module: str | None) -> str:
 
 
 @dataclass(frozen=True)
-class RunState:
+class RunTracker:
     cfg: DictConfig  # For the trainer's options, which may name code and so are never stored.
     settings: Settings
-    data: Pairs
+    data: PairSource
     module: "BindingModule | None"  # The solver has none.
     directory: Path
     history: History
-    job: Stamp | None
+    job: JobStamp | None
 
     def announce(self, checkpoint: Checkpoint | None) -> None:
         for key, rows in (("data.path", self.data.values), ("data.keys", self.data.keys)):
@@ -65,7 +65,7 @@ class RunState:
             )
         return f"error_a {errors[0]:.4f}  error_b {errors[1]:.4f}"
 
-    def has_settled(self) -> bool:
+    def has_converged(self) -> bool:
         return is_flat([(error_a, error_b) for _, error_a, error_b in self.history], TOLERANCE)
 
     def resuming_arguments(self) -> str:
@@ -80,7 +80,9 @@ class RunState:
         leeway = 1.05 if step >= self.settings["steps"] else 1e6
         allowed = leeway * max(1, *self.history[0][1:])
         if max(errors) > allowed and self.module and not self.data.is_gaussian:
-            errors = self.module._measured_errors(self.data.exchanged())  # It may only overfit.
+            errors = self.module._measured_errors(
+                self.data.with_splits_swapped()
+            )  # It may only overfit.
         return max(errors) > allowed
 
     def _remedy(self) -> str:
