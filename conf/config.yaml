@@ -7,29 +7,29 @@ defaults:
   - override hydra/help: keys
   - override hydra/job_logging: stdout
 
-N: 16
-L: 1
-N_c: ${N} # or a multiple such as 2N
+N: 16 # The size of a value or a key.
+L: 1 # The number of pairs in a bundle.
+N_c: ${N} # The size of a bundle: a number, or a multiple of N such as 2N.
 seed: 0
 
 method: sgd # or fixed_point
 solver: fast # for fixed_point: fast, exact or joint
 loss: sampled # or exact
-batches: null # grid or bundles. null is grid, unless batch_size or optimizer.lr is set.
-tied: false
-block: null
+# grid or bundles. null means grid, unless batch_size, optimizer.lr or data=vectors is set.
+batches: null
+tied: false # true uses one tensor for P, Q and R.
+block: null # The block size of a block-diagonal layer. null gives a dense layer.
 
-# null follows N, N_c and L.
-steps: null
-batch_size: null
-checkpoint_every: null
+steps: null # null chooses it from N, N_c and L.
+batch_size: null # null chooses it from N, N_c and L.
+checkpoint_every: null # In steps. null means a tenth of the run, and at most 1,000.
 
 init: null # A layer file to start from.
 module: null # A subclass of BindingModule, such as my_package.Mine.
 resume: null # The directory of a run or of a sweep.
 
 hydra:
-  # The microseconds keep runs that start together apart.
+  # The microseconds give runs that start in the same second different directories.
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:

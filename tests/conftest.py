@@ -54,20 +54,20 @@ def kernel(request):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    """Pictures, and the search for blocks to draw, are most of a short training run's time."""
+    """Skips the plots and the block analysis, which take most of a short training run's time."""
     for name in ("_plots.plot_curve", "block_structure"):
         monkeypatch.setattr(f"torch_vsa.training._reports._report.{name}", lambda *_: None)
 
 
 @pytest.fixture
 def no_baselines(monkeypatch):
-    """On a user's vectors, fitting the fixed bindings takes longer than a short run."""
+    """Skips the baselines. On a user's vectors, fitting them takes longer than a short run."""
     monkeypatch.setattr("torch_vsa.training._reports._report.baselines", lambda *_: {})
 
 
 @pytest.fixture
 def short_reports(monkeypatch, no_pictures):
-    """For tests that read the baselines, and so cannot do without them."""
+    """Fits the baselines in fewer steps, for tests that need them."""
     monkeypatch.setattr("torch_vsa.training._reports._baselines._FIT_STEPS", 40)
 
 
@@ -120,7 +120,7 @@ def example(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def command(monkeypatch, capsys):
-    """Runs train.py's command in this process, and returns its complaint, if any."""
+    """Runs train.py's command in this process, and returns its error message, if any."""
     from torch_vsa.training import cli
 
     def run(line):

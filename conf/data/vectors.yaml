@@ -1,12 +1,12 @@
 # @package _global_
-N: null # Follows the file.
+N: null # null takes the size of the vectors in the file.
 
 data:
   kind: vectors
-  path: null # A matrix with one value per row.
+  path: null # A file with a matrix. Each row is one value vector.
   name: null # Picks the matrix, if the file holds several.
-  keys: null # A matrix of keys. Without one they are Gaussian.
-  keys_name: null # Picks the keys in data.keys, or else in data.path.
-  holdout: 0.2 # The share of rows that errors are measured on.
-  keys_holdout: null # The same for keys. null is 0 for up to 2N keys, and holdout for more.
-  _N: null # No setting: the presets take this for N.
+  keys: null # A file with a matrix of keys. Without one, the keys are Gaussian.
+  keys_name: null # Picks the matrix of keys in data.keys, or in data.path if that is null.
+  holdout: 0.2 # The fraction of rows that is held out for measuring the errors.
+  keys_holdout: null # The same for keys. null means 0 for up to 2N keys, and holdout for more.
+  _N: null # Not a setting. The presets in experiment/ read it to leave N to the file.

@@ -1,5 +1,5 @@
 # @package _global_
-N: ${oc.select:data._N,48} # A file of vectors brings its own.
+N: ${oc.select:data._N,48} # 48, except that with data=vectors the file decides N.
 L: 3
 
 hydra:

@@ -1,2 +1,2 @@
 name: sgd
-lr: null # The peak rate. null follows N, N_c, L and the batch size.
+lr: null # The peak learning rate. null chooses it from N, N_c, L and the batch size.

@@ -1,4 +1,4 @@
-"""Runs under SLURM and submitit, which are stood in for by their variables, signals and tools."""
+"""Runs under SLURM and submitit, simulated with environment variables, signals and scripts."""
 
 import os
 import shutil
@@ -167,7 +167,7 @@ def test_submitit_requeues_a_run_of_a_sweep(tmp_path, monkeypatch, capfd):
         monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
         with python(*job) as first:
             wait_for("s/0/last.ckpt", first)
-            os.kill(first.pid, signal.SIGTERM)  # submitit lets this one pass.
+            os.kill(first.pid, signal.SIGTERM)  # submitit ignores this one.
             os.kill(first.pid, signal.SIGUSR2)
             assert status(first) == 255
         assert (tmp_path / "scontrol.log").read_text() == "requeue 41\n"

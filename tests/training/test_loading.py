@@ -161,5 +161,5 @@ def test_a_pickled_module_of_version_1_trains():
 
 def test_resuming_with_other_pairs_warns():
     path = saved(BindingModule(vsa.LearnableQuadraticBind(4), 3))
-    with pytest.warns(UserWarning, match="has pairs=3, but this module goes on with 1"):
+    with pytest.warns(UserWarning, match="has pairs=3, but this module continues with pairs=1"):
         fit(BindingModule(vsa.LearnableQuadraticBind(4)), path, max_steps=3)

@@ -24,7 +24,7 @@ def _in_an_empty_directory(tmp_path, monkeypatch, no_pictures, no_baselines):
     np.save("x.npy", torch.randn(50, 2))
 
 
-SLIPS = [
+TYPOS = [
     ("n=4", "N=4"),
     ("+n=4", "N=4"),
     ("+N=4", "N=4"),
@@ -47,14 +47,14 @@ SLIPS = [
 ]
 
 
-@pytest.mark.parametrize(("slip", "fix"), SLIPS)
-def test_a_slip_gets_its_fix(slip, fix, command):
-    complaint = command(f"steps=1 {slip}")
+@pytest.mark.parametrize(("typo", "fix"), TYPOS)
+def test_a_typo_gets_its_fix(typo, fix, command):
+    complaint = command(f"steps=1 {typo}")
     assert re.fullmatch(rf"Error: .* Did you mean {re.escape(fix)}\?", complaint)
 
 
 def test_the_fixes_work(command):
-    fixes = " ".join(dict.fromkeys(fix for _, fix in SLIPS if fix != "N=4"))
+    fixes = " ".join(dict.fromkeys(fix for _, fix in TYPOS if fix != "N=4"))
     assert command(f"steps=1 {fixes}") is command("steps=1 N=4") is None
 
 

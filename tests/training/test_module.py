@@ -119,7 +119,7 @@ def test_a_tensorboard_logger():
     assert found.Scalars("error_a")[-1].value == pytest.approx(module.errors()[0])
 
 
-def test_without_readers_only_the_last_step_is_logged(monkeypatch):
+def test_without_a_logger_or_monitor_only_the_last_step_is_logged(monkeypatch):
     module, steps = make(steps=30), []
     log = module.log
     monkeypatch.setattr(
@@ -188,7 +188,7 @@ def test_a_data_module_may_share_the_names_of_arguments():
     assert trainer.global_step == 8
 
 
-def test_batches_as_people_hold_them():
+def test_a_batch_may_hold_numpy_arrays_and_shared_keys():
     a, keys = torch.randint(2, (5, 3, 4)), torch.eye(4)[:3]
     modules = [make(steps=2), make(steps=2)]
     fit(modules[0], loaders=[DataLoader([(a.float(), keys.expand(5, 3, 4))], None)])
@@ -307,7 +307,7 @@ def test_accumulation_that_changes_still_ends_the_schedule():
     assert fit(make(steps=40), changes, max_epochs=5).global_step == 40
 
 
-def test_the_rate_finder_varies_the_rate_and_sets_it():
+def test_lr_find_varies_the_learning_rate_and_sets_it():
     def losses(low, high):
         tuner = Tuner(trainer_with())
         return tuner.lr_find(make(), None, None, None, None, "fit", low, high, 20).results["loss"]

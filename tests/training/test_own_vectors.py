@@ -115,7 +115,7 @@ def test_a_few_keys_are_all_trained_on(keys, pairs, tmp_path):
     np.savetxt(tmp_path / "roles.txt", roles, "%d")
     files = {"path": tmp_path / "values.npy", "keys": tmp_path / "roles.txt"}
     result = run(tmp_path, f"L={pairs}", "steps=200", **files)
-    # L values in the room of one lose (L - 1) / L of their variance, and no more with such keys.
+    # With such keys, L values in one vector lose exactly (L - 1) / L of their variance.
     assert result["error_a"] == pytest.approx((pairs - 1) / pairs, abs=0.04)
     assert result["baselines"]["octonion"][0] == pytest.approx((pairs - 1) / pairs, abs=0.04)
     layer, a = vsa.load(tmp_path / "binding.pt"), values.view(-1, pairs, 8)

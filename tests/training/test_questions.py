@@ -1,4 +1,4 @@
-"""A researcher's own question on the command line: module=, init= and N_c=2N."""
+"""Custom experiments on the command line: module=, init= and N_c=2N."""
 
 import json
 import sys
@@ -50,7 +50,7 @@ def test_resuming_asks_for_the_class_again_and_repeats_the_run(name, no_baseline
     module, state = f"module=my_questions.{name}", torch.get_rng_state()
     whole = run(f"N=4 steps=12 {module}", "whole")
     assert torch.equal(state, torch.get_rng_state())
-    assert ("changes its products" in str(whole["caveats"])) == (name == "Noisy")
+    assert ("layer overrides binding" in str(whole["caveats"])) == (name == "Noisy")
     run(f"N=4 steps=12 {module} {CUT}", "cut")
     with pytest.raises(RunError, match=f"add {module}"):
         run("resume=cut")
@@ -90,7 +90,7 @@ def test_a_class_is_found_in_the_working_directory_and_never_through_a_checkpoin
         ("init=nowhere.pt", "no layer file"),
         ("init=wide.pt", "Pass N=8"),
         ("init=start.pt module=my_questions.Noisy", "replaces the layer"),
-        ("N_c=N/3", "no whole number"),
+        ("N_c=N/3", "not a whole number"),
         ("N_c=2M", "a multiple of N such as 2N"),
     ],
 )

@@ -236,7 +236,7 @@ def test_a_resumed_solver_stops_where_an_unbroken_one_does(tmp_path):
     assert (rest["steps"], rest["error_a"]) == (whole["steps"], whole["error_a"])
 
 
-def test_ambient_state_does_not_reach_a_run(tmp_path):
+def test_the_callers_device_and_autocast_do_not_affect_a_run(tmp_path):
     cfg = config("N=4", "steps=5")
     expected = train(cfg, tmp_path, verbose=False)
     with torch.device("meta"), torch.autocast("cpu", torch.bfloat16):

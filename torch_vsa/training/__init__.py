@@ -1,4 +1,4 @@
-"""Learning a binding by gradient descent: a Lightning module, and whole runs with reports."""
+"""Learning a binding by gradient descent: a Lightning module, and complete runs with reports."""
 
 from typing import TYPE_CHECKING, Any
 

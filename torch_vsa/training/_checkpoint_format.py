@@ -1,7 +1,8 @@
-"""What a checkpoint says about the `BindingModule` that wrote it.
+"""The entries that a `BindingModule` adds to a checkpoint, and how it is rebuilt from them.
 
-Since version 3 it holds the module's plain arguments, where Lightning keeps them, and the entry
-``"torch_vsa_module"``. The checkpoint of a whole run has its settings too, in every version.
+Since version 3, a checkpoint holds the module's plain arguments under ``"hyper_parameters"``, and
+the entry ``"torch_vsa_module"``. In every version, a checkpoint that `train` wrote also holds the
+run's settings, under ``"torch_vsa"``.
 """
 
 import inspect
@@ -23,10 +24,10 @@ if TYPE_CHECKING:
     from lightning import LightningModule
 
 VERSION = 3
-BATCHES = "torch_vsa_batches"  # Version 1 lacks this entry, and trained on bundles.
+BATCHES = "torch_vsa_batches"  # Version 1 lacks this entry, since it always trained on bundles.
 _MODULE = "torch_vsa_module"
 
-# The module's arguments, and the settings of a run that give them.
+# Each argument of the module, with the setting that supplies it in a run.
 ARGUMENTS = {
     "pairs": "L",
     "loss": "loss",
@@ -38,14 +39,14 @@ ARGUMENTS = {
     "seed": "seed",
 }
 
-# The settings that earlier versions lack, with what those versions did.
+# The settings that older checkpoints lack, each with the value that those runs implicitly had.
 ADDED_SETTINGS = {"batches": "bundles", "init": None, "module": None}
 
 Contents = dict[str, Any]
 
 
 def plain_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that a checkpoint can hold and still be read without running code."""
+    """The arguments made of numbers, strings and containers, which load without running code."""
     found = {name: x.item() if isinstance(x, np.generic) else x for name, x in arguments.items()}
     return {name: value for name, value in found.items() if _is_plain(value)}
 
@@ -80,7 +81,8 @@ def save_plain_arguments(module: "LightningModule") -> tuple[str, ...]:
 
 
 def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[str, ...]) -> None:
-    # A subclass's own save_hyperparameters() takes these in too, which would pickle them.
+    # If a subclass calls save_hyperparameters() itself, that also collects these two objects. They
+    # would be pickled, and the checkpoint would then need weights_only=False.
     arguments = contents.get("hyper_parameters", {})
     for name, kind in (("layer", LearnableQuadraticBind), ("data", PairSource)):
         if type(arguments.get(name)) is kind:
@@ -91,7 +93,7 @@ def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[st
 
 
 def run_settings(contents: Contents) -> dict[str, Any]:
-    """The settings of a run's checkpoint, with what earlier versions did where they lack one."""
+    """The settings in a checkpoint of `train`, with those filled in that older versions lack."""
     stored = contents["torch_vsa"]["settings"]
     implied = dict(ADDED_SETTINGS)
     if "data.holdout" in stored:
@@ -107,7 +109,7 @@ def stored_pairs(contents: Contents) -> int | None:
 
 
 def read(source: Any, weights_only: bool) -> Contents:
-    """``source`` is whatever Lightning takes: a path, a URL or an open file."""
+    """Loads a checkpoint from anything that Lightning accepts: a path, a URL or an open file."""
     if not hasattr(source, "read"):
         with fsspec.open(str(source), "rb", expand=False) as file:
             return read(file, weights_only)
@@ -124,30 +126,32 @@ def read(source: Any, weights_only: bool) -> Contents:
 
 
 def missing_arguments(cls: type, contents: Contents, given: Mapping[str, Any]) -> dict[str, Any]:
-    """What the constructor needs beside ``given`` and the arguments that Lightning stored."""
+    """The constructor's arguments that are neither in ``given`` nor stored by Lightning."""
     if not isinstance(contents, dict) or "pytorch-lightning_version" not in contents:
         raise ValueError(
-            "The file is not the checkpoint of a BindingModule. Open a layer file, such as a "
-            "run's binding.pt, with torch_vsa.load. That is also where the solver's result is."
+            "The file is not the checkpoint of a BindingModule. To open a saved layer, such as a "
+            "run's binding.pt, use torch_vsa.load. The solver's result is in binding.pt too."
         )
     found: dict[str, Any] = {}
     known = {*contents.get("hyper_parameters", ()), *given}
     if stored_pairs(contents) is None and "pairs" not in known:
         cause = "This checkpoint is from a release that did not store the module's arguments."
         if "layer" not in known:
-            raise ValueError(f"{cause} Pass pairs=, and any others that it was trained with.")
+            raise ValueError(
+                f"{cause} Pass pairs=, and any other arguments that it was trained with."
+            )
         warnings.warn(f"{cause} Pass pairs= if it was not trained with the default.", stacklevel=3)
     _check_subclass(cls, contents.get(_MODULE, {}), known)
     if "torch_vsa" in contents:
         settings = run_settings(contents)
         found = {name: settings[key] for name, key in ARGUMENTS.items() if name not in known}
         if settings["data.kind"] == "vectors" and "data" not in known:
-            found["data"] = _vectors(settings, contents["torch_vsa"]["checksums"])
+            found["data"] = _reload_vectors(settings, contents["torch_vsa"]["checksums"])
     return found if "layer" in known else found | {"layer": _empty_layer(contents)}
 
 
 def _check_subclass(cls: type, entry: Contents, known: set[str]) -> None:
-    """Its defaults, or another class's hooks, would silently ask another question."""
+    """Keeps another class's hooks, or a default argument, from silently changing the problem."""
     name = entry.get("class", cls.__name__)
     if name not in (each.__name__ for each in cls.__mro__):
         warnings.warn(
@@ -161,7 +165,7 @@ def _check_subclass(cls: type, entry: Contents, known: set[str]) -> None:
         )
 
 
-def _vectors(settings: dict[str, Any], checksums: list[int | None]) -> Any:
+def _reload_vectors(settings: dict[str, Any], checksums: list[int | None]) -> Any:
     try:
         data = load_pairs(settings)
         if data.checksums == checksums:
@@ -170,7 +174,7 @@ def _vectors(settings: dict[str, Any], checksums: list[int | None]) -> Any:
     except (OSError, TypeError, ValueError) as error:
         cause = str(error)
     warnings.warn(
-        f"The run's vectors cannot be used, so this module trains and measures on Gaussian pairs. "
+        "The run's vectors cannot be used, so this module trains and measures on Gaussian pairs. "
         f"{cause}",
         stacklevel=4,
     )
@@ -178,15 +182,16 @@ def _vectors(settings: dict[str, Any], checksums: list[int | None]) -> Any:
 
 
 def _empty_layer(contents: Contents) -> LearnableQuadraticBind:
-    """The layer that the stored tensors fit. Their shapes tell all of its options."""
+    """A layer to load the stored tensors into. Their shapes determine all of its options."""
     items = contents["state_dict"].items()
     state = {key.removeprefix("layer."): x for key, x in items if key.startswith("layer.")}
     name = contents.get(_MODULE, {}).get("layer", LearnableQuadraticBind.__name__)
     is_plain = set(state) - {"last_block"} in ({"P"}, {"P", "Q", "R"})
     if name != LearnableQuadraticBind.__name__ or not is_plain:
         raise ValueError(
-            f"The checkpoint's layer is a {name} with the tensors {', '.join(state)}. Only a plain "
-            "LearnableQuadraticBind is built from a file. Make the layer, and pass it as layer=."
+            f"The checkpoint's layer is a {name} with the tensors {', '.join(state)}. Only a "
+            "plain LearnableQuadraticBind can be rebuilt from a file. Create the layer yourself, "
+            "and pass it as layer=."
         )
     P, block = state["P"], None
     dim, bound_dim = P.shape[-2:]

@@ -1,12 +1,14 @@
-"""The errors of all pairs that some values and some keys can form, without forming a bundle.
+"""The loss for `batches=grid`: every sampled value is paired with every sampled key.
 
-For a key b, binding and unbinding are matrices P(b) and Q(b). Once they are formed, each of S
-values meets each of S keys: S**2 pairs for the price of S. The other L - 1 pairs of a bundle are
-independent of the queried one, so only the mean m and the covariance C of a bound pair matter:
+For a key b, binding and unbinding are matrices P(b) and Q(b). Forming them is the expensive part,
+so applying the matrices of S keys to S values gives S**2 pairs at about the cost of S. No bundle is
+formed. Its other L - 1 pairs are independent of the queried pair, so only the mean m and the
+covariance C of a bound pair matter:
 
     error_a = mean |(a P(b) + (L - 1) m) Q(b).T - a|**2 + (L - 1) trace(C mean(Q(b).T Q(b)))
 
-The second term, the crosstalk, costs the same for any L. error_b exchanges the sides, with R.
+The second term is the crosstalk, and takes the same time for any L. For error_b, a and b swap
+places, and R replaces Q.
 """
 
 from typing import Any
@@ -31,13 +33,13 @@ def grid_errors(
 ) -> Tensor:
     """An unbiased estimate of both errors, from ``size`` values and as many keys.
 
-    Given equal generators, the ranks share out the values, and their mean is one rank's result.
+    Each rank takes its own share of the values. If all ranks pass generators in the same state, the
+    mean of their results equals the result of a single process.
     """
-    P, Q, R = layer._block_tensors()  # (groups, a, b, c)
+    P, Q, R = layer._block_tensors()  # (groups, a, b, c). A dense layer has one group.
     sides = source.values, source.keys
-    a, b = (
-        _draw_vectors(layer, rows, size, generator).to(P) for rows in sides
-    )  # (groups, size, block)
+    # Both have the shape (groups, size, block).
+    a, b = (_draw_vectors(layer, rows, size, generator).to(P) for rows in sides)
     a = a[:, rank::ranks]
     c = b[:, None] @ _matrices(P, a)  # (groups, values, keys, c)
     bundle = centred = c
@@ -45,7 +47,7 @@ def grid_errors(
         mean_a, mean_b = (_grouped(layer, side.mean[None]).to(P) for side in sides if side)
         mean = mean_b[:, None] @ _matrices(P, mean_a)
         bundle, centred = c + (pairs - 1) * mean, c - mean
-    # In these orders, no large tensor is copied.
+    # The operands are ordered so that no large tensor has to be copied.
     a_hat = bundle.transpose(1, 2) @ (b[:, None] @ Q).permute(0, 2, 3, 1)
     b_hat = bundle @ _matrices(R, a).mT
     dtype = _dtypes.at_least_single(P.dtype)
@@ -57,8 +59,11 @@ def grid_errors(
         with _dtypes.without_autocast(P.device):  # A Gram matrix of size**2 rows overflows float16.
             covariance = _Gram.apply(centred.to(dtype))
             for side, (unbinding, rows) in enumerate(zip((Q, R), sides[::-1], strict=True)):
-                unbinding = unbinding.to(dtype)  # For Gaussian keys, its own Gram is the mean.
-                if rows:  # New keys, since those in the covariance would bias the product.
+                # For Gaussian keys, the mean of Q(b).T Q(b) is the Gram matrix of Q itself.
+                unbinding = unbinding.to(dtype)
+                # Otherwise it is estimated on fresh keys. Reusing those that gave the covariance
+                # would bias the product.
+                if rows:
                     keys = _draw_vectors(layer, rows, size, generator).to(unbinding) / size**0.5
                     unbinding = _matrices(unbinding, keys) if side else keys[:, None] @ unbinding
                 errors[side] += (pairs - 1) * (covariance * _Gram.apply(unbinding)).sum()
@@ -75,14 +80,17 @@ def _draw_vectors(
 
 
 def gaussian_frames(size: int, dim: int, block: int, generator: torch.Generator) -> Tensor:
-    """Gaussian rows, which within each block of columns come in orthogonal sets.
+    """``size`` Gaussian vectors that are orthogonal in sets of ``block``, within each block.
 
-    Independent rows cover the directions so unevenly that their noise keeps blocks from forming.
+    Independent vectors would cover the directions unevenly, and the resulting gradient noise keeps
+    blocks from forming.
     """
     shape = -(-size // block), -(-dim // block), block, block
-    noise = torch.randn(shape, generator=generator, dtype=torch.float32)  # QR has no 16 bits.
+    # QR does not support 16-bit floats.
+    noise = torch.randn(shape, generator=generator, dtype=torch.float32)
     directions, triangle = torch.linalg.qr(noise)
-    # The columns' chi-distributed lengths are independent of the directions.
+    # The columns' lengths are chi-distributed and independent of the directions, so each rescaled
+    # direction is Gaussian again.
     lengths = noise.norm(dim=-2).copysign(triangle.diagonal(dim1=-2, dim2=-1))
     rows = (directions * lengths[..., None, :]).permute(0, 3, 1, 2)
     return rows.flatten(2).flatten(0, 1)[:size, :dim]
@@ -98,7 +106,7 @@ def _matrices(tensor: Tensor, values: Tensor) -> Tensor:
 
 
 class _Gram(torch.autograd.Function):
-    """Each group's Gram matrix along c. Its gradient is symmetric, which saves a product."""
+    """Each group's Gram matrix along c. By symmetry, its backward needs one product, not two."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:

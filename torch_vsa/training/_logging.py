@@ -1,4 +1,8 @@
-"""What a `BindingModule` logs, and when. Measuring its errors can cost dozens of steps."""
+"""What a `BindingModule` logs, and when.
+
+Measuring the errors can cost as much as dozens of training steps, so it is only done when something
+will read them.
+"""
 
 from collections import deque
 from typing import Any
@@ -9,21 +13,24 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, ProgressB
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch import Tensor
 
-# Lightning adds these by itself, and they do without metrics.
+from ..layers._learnable import LearnableQuadraticBind
+from ._checkpoint_format import plain_arguments
+
+# Lightning adds these callbacks by itself, and they work without metrics.
 _CALLBACKS_WITHOUT_METRICS = (ModelSummary, ProgressBar, Timer)
 _SHARDING_STRATEGIES = (DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy)
-_RECENT_BATCHES = 50  # Enough to average the noise out, and too few to lag far behind.
+_RECENT_BATCHES = 50  # Enough to average out the noise, but few enough to be up to date.
 
 
 class Tally:
-    """What the training batches have given since the last update, and in this epoch."""
+    """Running totals: the loss since the last update, and the errors of recent batches."""
 
     def __init__(self) -> None:
         self.loss: Tensor | None = None
         self._errors: deque[tuple[Tensor, int]] = deque(maxlen=_RECENT_BATCHES)
 
     def add_loss(self, loss: Tensor) -> None:
-        """Lightning has already divided it by the number of batches that accumulate."""
+        """Adds a batch's loss. Lightning has already divided it by `accumulate_grad_batches`."""
         self.loss = loss.detach() if self.loss is None else self.loss + loss.detach()
 
     def add_errors(self, errors: Tensor, bundles: int, batch_idx: int) -> None:
@@ -37,8 +44,9 @@ class Tally:
 
 
 class MetricLogging(lightning.LightningModule):
-    """The base class of `BindingModule`, with the hooks that log its loss, rate and errors."""
+    """The part of `BindingModule` that logs its hyperparameters and metrics."""
 
+    layer: LearnableQuadraticBind
     _tally: Tally
 
     def _errors_to_log(self) -> tuple[float, float] | Tensor:
@@ -47,8 +55,18 @@ class MetricLogging(lightning.LightningModule):
     def _is_last_step(self, step: int) -> bool:
         raise NotImplementedError
 
+    def on_fit_start(self) -> None:
+        """Logs the hyperparameters.
+
+        Lightning's own logging of them would fail if a data module had a hyperparameter of the same
+        name.
+        """
+        if getattr(self.trainer, "enable_autolog_hparams", True):
+            for logger in self.loggers:
+                logger.log_hyperparams(self.layer._options() | plain_arguments(self.hparams))
+
     def on_before_backward(self, loss: Tensor) -> None:
-        """Notes the loss. Logging it in `training_step` would clash with a subclass that does."""
+        """Records the loss. Logging it in `training_step` would clash if a subclass logs it too."""
         self._tally.add_loss(loss)
 
     def optimizer_step(self, epoch: int, batch_idx: int, *args: Any, **options: Any) -> None:
@@ -57,7 +75,7 @@ class MetricLogging(lightning.LightningModule):
         self._log_update(self.global_step + 1, batch_idx)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        """Logs a manual update, and the errors where a callback such as a timer ends the run."""
+        """Logs under manual optimisation, and when a callback such as a timer ends the run."""
         if not self.automatic_optimization:
             self._log_update(self.global_step, batch_idx)
         elif self.trainer.should_stop and not self._is_last_step(self.global_step):
@@ -80,7 +98,7 @@ class MetricLogging(lightning.LightningModule):
 
 
 def has_metric_readers(trainer: lightning.Trainer) -> bool:
-    """Whether a logger, a scheduler or a callback may read metrics while the run goes on."""
+    """Whether a logger, a scheduler or a callback may read metrics during training."""
     if trainer.barebones:
         return False
     return bool(
@@ -92,18 +110,24 @@ def has_metric_readers(trainer: lightning.Trainer) -> bool:
 
 def check_strategy(trainer: lightning.Trainer) -> None:
     if isinstance(trainer.strategy, _SHARDING_STRATEGIES) and has_metric_readers(trainer):
-        raise ValueError("The logged errors need the whole layer in each process. Use DDP.")
+        raise ValueError(
+            "Logging the errors needs the whole layer in each process, but this strategy shards "
+            "it. Use DDP."
+        )
 
 
 def _may_read(callback: lightning.Callback) -> bool:
-    """A callback may read anything, unless it says that it monitors nothing."""
+    """Assumes that a callback reads metrics, unless it has `monitor=None` and no `filename`."""
     if isinstance(callback, _CALLBACKS_WITHOUT_METRICS):
         return False
     return bool(getattr(callback, "monitor", True) or getattr(callback, "filename", None))
 
 
 def errors_are_due(trainer: lightning.Trainer, step: int, batch_idx: int) -> bool:
-    """Whether the errors will be read after this update. Lightning would repeat stale ones."""
+    """Whether something will read the errors after this update.
+
+    They must then be measured again, or Lightning would hand out the last logged values.
+    """
     interval = trainer.val_check_batch or 0
     batch = batch_idx if trainer.check_val_every_n_epoch else trainer.fit_loop.total_batch_idx
     schedulers = trainer.lr_scheduler_configs
@@ -122,7 +146,7 @@ def _saves_errors(callback: lightning.Callback, step: int) -> bool:
         return False
     if not (_names_error(callback.monitor) or _names_error(callback.filename)):
         return False
-    # One that goes by the clock may save at any step.
+    # A callback that saves at time intervals may save at any step.
     return step % (callback._every_n_train_steps or 1) == 0
 
 

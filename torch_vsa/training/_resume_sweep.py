@@ -1,7 +1,8 @@
-"""What ``resume=SWEEP_DIRECTORY`` has left to do.
+"""Finds the runs that ``resume=SWEEP_DIRECTORY`` still has to finish.
 
-Hydra's multirun.yaml holds the sweep's command, which gives every run, started or not. Each is
-composed again from its overrides. Whatever in them names code must be typed again.
+Hydra's multirun.yaml holds the sweep's command, which lists every run, whether it started or not.
+Each run's config is composed again from its overrides. An override that names a class must be typed
+again, so that a file alone can never cause an import.
 """
 
 import argparse
@@ -32,7 +33,8 @@ from ._run import _checkpoints
 
 _CONFIG_FLAGS = ("config_path", "config_name", "config_dir")
 _ASK_TO_RETYPE = (
-    "The sweep names a class, and resuming imports nothing that a file names. If you trust it, pass"
+    "The sweep uses a class, and for safety, resuming never imports a class that only a file "
+    "names. If you trust it, pass"
 )
 
 
@@ -46,7 +48,7 @@ class UnfinishedRun:
 @dataclass(frozen=True)
 class ResumedSweep:
     directory: Path
-    runs: list[Path]
+    runs: list[Path]  # The directories of all of its runs.
     unfinished: list[UnfinishedRun]
 
 
@@ -55,7 +57,7 @@ def is_for_hydra(override: str) -> bool:
 
 
 def resuming_arguments(directory: Path, flags: argparse.Namespace) -> str:
-    """What finishes a sweep that was started with these flags."""
+    """The command-line arguments that finish a sweep that was started with these flags."""
     given = {name.replace("_", "-"): getattr(flags, name) for name in _CONFIG_FLAGS}
     again = [f"--{name}={value}" for name, value in given.items() if value]
     code = [
@@ -68,7 +70,7 @@ def resuming_arguments(directory: Path, flags: argparse.Namespace) -> str:
 
 
 def resumed_sweep(flags: argparse.Namespace) -> ResumedSweep | None:
-    """None unless the command asks to resume one sweep."""
+    """The sweep that the command asks to resume, or None if it asks for something else."""
     resumes = [override for override in flags.overrides if key_of(override) == "resume"]
     if not resumes or flags.help or flags.hydra_help or flags.cfg or flags.info:
         return None
@@ -84,7 +86,8 @@ def resumed_sweep(flags: argparse.Namespace) -> ResumedSweep | None:
             moves_sweep = key_of(override) in ("hydra.run.dir", "hydra.sweep.dir", "hydra/sweeper")
             if moves_sweep or (parsed.is_sweep_override() and key_of(override) != "module"):
                 raise RunError(
-                    f"A sweep is finished in place, as it began. Leave out {key_of(override)}."
+                    "A resumed sweep keeps its directory, its sweeper and its list of runs. "
+                    f"Leave out {key_of(override)}."
                 )
         return _read_sweep(directory, [x for x in typed if not is_for_hydra(x)], flags)
 
@@ -94,7 +97,7 @@ def _parsed(overrides: list[str]) -> list[Any]:
 
 
 def _compose(overrides: list[str], flags: argparse.Namespace) -> DictConfig:
-    # A stored search path could name a package, which Hydra would import.
+    # Hydra's own overrides are dropped, since a stored search path could make it import a package.
     overrides = [override for override in overrides if not is_for_hydra(override)]
     if flags.config_dir:
         overrides = [*overrides, f"hydra.searchpath=['file://{os.path.abspath(flags.config_dir)}']"]
@@ -104,15 +107,18 @@ def _compose(overrides: list[str], flags: argparse.Namespace) -> DictConfig:
 def _read_sweep(directory: Path, typed: list[str], flags: argparse.Namespace) -> ResumedSweep:
     started = {path.parent: _sweep.read_run(path.parent) for path in directory.rglob(_sweep.STATUS)}
     plans, launched_in = _planned_runs(directory, sorted(started), flags)
+    # Match each planned run with a started run that has the same overrides.
     directories: dict[int, Path] = {}
     for number, swept in enumerate(plans):
         same = [run for run, row in started.items() if row["overrides"] == " ".join(swept)]
         if same := [run for run in same if run not in directories.values()]:
             directories[number] = min(same, key=lambda run: (run.name != str(number), run))
+    # The other runs have not started, and each gets a free numbered directory.
     for number in sorted(set(range(len(plans))) - directories.keys()):
         free = (directory / str(n) for n in itertools.count(number))
         directories[number] = next(run for run in free if run not in directories.values())
-        started.pop(directories[number], None)  # An earlier sweep left it there.
+        # Any run in that directory belongs to an earlier sweep.
+        started.pop(directories[number], None)
     unfinished = [
         _resumed_run(directories[n], directories[n] in started, swept, typed, launched_in, flags)
         for n, swept in enumerate(plans)
@@ -124,7 +130,7 @@ def _read_sweep(directory: Path, typed: list[str], flags: argparse.Namespace) ->
 def _is_finished(row: _sweep.Row | None) -> bool:
     if row is None or row["status"] != "ok":
         return False
-    # The solver may settle early. Gradient descent ends early only at a limit such as max_time.
+    # The solver may converge early. Gradient descent only ends early at a limit such as max_time.
     return row["method"] != "sgd" or row["steps"] >= row.get("planned_steps", 0)
 
 
@@ -135,9 +141,9 @@ def _planned_runs(
     path = directory / "multirun.yaml"
     stored = _read_yaml(path) if path.exists() else None
     if stored is None or "BasicSweeper" not in stored["hydra"]["sweeper"]["_target_"]:
-        # A search picks its runs as it goes, so only those that began are known.
+        # A sweeper such as Optuna picks its runs as it goes, so only the started ones are known.
         if not started:
-            raise RunError(f"No run of {directory} has begun. Start the sweep again.")
+            raise RunError(f"No run of {directory} has started. Start the sweep again.")
         context = _read_yaml(started[0] / ".hydra" / "hydra.yaml")["hydra"]
         plans = [_read_yaml(run / ".hydra" / "overrides.yaml") for run in started]
         return plans, context["runtime"]["cwd"]
@@ -174,9 +180,9 @@ def _resumed_run(
     changes = [override for override in typed if key_of(override) != "module"]
     replaced = set(map(key_of, changes))
     kept = [override for override in swept if key_of(override) not in replaced]
-    if (
-        has_checkpoint
-    ):  # As for a single run, the checkpoint has the trainer's options, and no limits.
+    if has_checkpoint:
+        # As when a single run resumes, the trainer's options come from the checkpoint, and limits
+        # such as max_time are dropped.
         kept = [override for override in kept if not key_of(override).startswith("trainer.")]
     cfg = _compose([*kept, *changes], flags)
     for key in set(PATH_KEYS) - replaced:
@@ -205,7 +211,7 @@ def _check_module_is_typed(cfg: DictConfig, typed: list[str]) -> None:
 def _check_objects_are_typed(
     cfg: DictConfig, stored: list[str], typed: list[str], flags: argparse.Namespace
 ) -> None:
-    """Hydra builds any option of the trainer that has a `_target_`."""
+    """Hydra instantiates any trainer option with a `_target_`, so those must be typed again."""
 
     def objects(cfg: DictConfig) -> dict[str, str]:
         options: Any = OmegaConf.to_container(cfg.trainer, resolve=True)

@@ -8,19 +8,22 @@ import torch
 
 
 def seeded_generator(*numbers: int, device: torch.device | str = "cpu") -> torch.Generator:
-    """An independent stream for each tuple, such as (seed, rank, step)."""
+    """A generator with an independent stream for each tuple, such as (seed, rank, step)."""
     entropy = np.random.SeedSequence([len(numbers), *numbers]).generate_state(1, np.uint64)
     return torch.Generator(device).manual_seed(int(entropy[0]))
 
 
 def seed_globally(*numbers: int) -> None:
-    """Puts torch's global generator for the CPU at the start of that stream."""
+    """Sets torch's global CPU generator to the start of `seeded_generator(*numbers)`."""
     torch.default_generator.set_state(seeded_generator(*numbers).get_state())
 
 
 @contextmanager
 def seeded_globally(seed: int, enabled: bool = True) -> Iterator[None]:
-    """For a run of a user's subclass, which may draw from torch's global generator."""
+    """Seeds torch's global CPU generator, and restores its state afterwards.
+
+    This makes a user's subclass reproducible even if it draws from the global generator.
+    """
     with torch.random.fork_rng([], enabled=enabled):
         if enabled:
             seed_globally(seed)

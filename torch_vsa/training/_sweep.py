@@ -1,4 +1,4 @@
-"""The summary of a multirun, gathered from its runs' directories."""
+"""Tracks the status of each run of a sweep, and gathers their results in a summary."""
 
 import csv
 import io
@@ -22,10 +22,14 @@ Row = dict[str, Any]
 
 
 class SweepWatcher(Callback):
-    """Notes where the sweep goes. Hydra's own closing hook is skipped if the sweep is cut short."""
+    """Records the sweep's directory, so that `cli.main` can write the summary.
+
+    Hydra's `on_multirun_end` cannot do that, because it is skipped if the sweep is interrupted.
+    Stored Hydra configs name this class, so it must not move.
+    """
 
     directory: ClassVar[Path | None] = None
-    earlier: ClassVar[dict[Path, int]] = {}
+    earlier: ClassVar[dict[Path, int]] = {}  # Status files of earlier sweeps, with their mtimes.
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         SweepWatcher.directory = directory = Path(config.hydra.sweep.dir).absolute()
@@ -37,7 +41,10 @@ def _status_files(directory: Path) -> dict[Path, int]:
 
 
 def started_runs() -> tuple[Path, list[Path]] | None:
-    """The directory of the sweep that has begun, if any, and its runs but no earlier sweep's."""
+    """The directory of the sweep that was started, if any, and those of its runs.
+
+    Runs that an earlier sweep left in the same directory are not included.
+    """
     directory, SweepWatcher.directory = SweepWatcher.directory, None
     if directory is None:
         return None
@@ -50,7 +57,7 @@ def started_runs() -> tuple[Path, list[Path]] | None:
 def write_status(
     directory: Path, cfg: DictConfig, overrides: list[str], status: str, message: str = ""
 ) -> None:
-    """With the settings as they were asked for, which is all that a failed run has."""
+    """Writes status.json. It includes the settings, since a failed run has no result.json."""
     try:
         settings = flat_values(cfg)
     except OmegaConfBaseException:  # The run itself will say what is wrong.
@@ -61,7 +68,7 @@ def write_status(
 
 
 def read_run(run: Path) -> Row:
-    """A run's status, and its result if it has come to an end."""
+    """A run's status, and its result if it has finished."""
     row = json.loads((run / STATUS).read_bytes())
     if row["status"] == "ok" and not (run / "result.json").exists():
         return row | {"status": "unfinished"}

@@ -36,8 +36,8 @@ __all__ = ["main"]
 @mock.patch.object(argparse.ArgumentParser, "_check_help", mock.Mock(), create=True)
 def main() -> None:
     """Runs the command in `sys.argv`."""
-    # Lightning's imports make a million objects. Searching them for garbage, as they come and
-    # again at exit, would be a fifth of a small run.
+    # Importing Lightning creates a million objects. Garbage collection over them, during the import
+    # and again at exit, would take a fifth of a small run's time.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     flags, unknown = get_args_parser().parse_known_args()
@@ -78,7 +78,7 @@ def _launch(job: Callable[[DictConfig], float | None]) -> None:
 
 
 def _finish(sweep: _resume_sweep.ResumedSweep, typed: list[str]) -> None:
-    """Runs what is left as a sweep of its own, so that any of Hydra's launchers can take it."""
+    """Launches the unfinished runs as a new sweep, so that any Hydra launcher can run them."""
     left, total = sweep.unfinished, len(sweep.runs)
     print(f"Finishing {len(left)} of the {total} runs in {sweep.directory}, in place", flush=True)
     if not left:
@@ -91,7 +91,8 @@ def _finish(sweep: _resume_sweep.ResumedSweep, typed: list[str]) -> None:
         run = left[cfg.run]
         return _run(run.cfg, run.directory, run.swept)
 
-    logs = sweep.directory / ".resumed" / time.strftime("%Y%m%d-%H%M%S")  # For the launcher.
+    # The launcher writes its own files here, and each run writes to its original directory.
+    logs = sweep.directory / ".resumed" / time.strftime("%Y%m%d-%H%M%S")
     output_overrides = (
         f"hydra.sweep.dir={in_quotes(str(logs))}",
         "hydra.sweep.subdir=.",
@@ -123,9 +124,10 @@ def _job(cfg: DictConfig) -> float | None:
 
 
 def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | None:
-    """Returns what an optimising sweeper minimises: the mean error, or infinity for a failure.
+    """Runs one config, and returns the mean of both errors, or infinity if the run fails.
 
-    ``swept`` are the run's overrides, if it is part of a sweep.
+    That is what a sweeper such as Optuna minimises. ``swept`` holds the run's overrides if it is
+    part of a sweep, and is None otherwise.
     """
 
     def note(status: str, message: str = "") -> None:

@@ -7,12 +7,12 @@ template: |-
     N=16  L=1  N_c=N  seed=0     vector size, pairs per bundle, bundle size (or 2N), random seed
     method=sgd|fixed_point       gradient descent, or the paper's solver (solver=fast|exact|joint)
     loss=sampled|exact           fresh random pairs, or the closed-form error
-    batches=grid|bundles         all pairs of some values and keys, or independent bundles
+    batches=grid|bundles         pair every sampled value with every key, or sample whole bundles
     tied=true  block=8           one tensor for P, Q and R; block-diagonal tensors
-    optimizer=adam|sgd           optimizer.lr=RATE sets the peak rate
-    steps=  batch_size=          these and the rate follow N, N_c and L unless given
+    optimizer=adam|sgd           optimizer.lr=RATE sets the peak learning rate
+    steps=  batch_size=          by default, these and the learning rate depend on N, N_c and L
     init=binding.pt              starts from a saved layer
-    module=my_package.Mine       runs a subclass of BindingModule; +module_args.X=... goes to it
+    module=my_package.Mine       trains a BindingModule subclass; +module_args.X=... is an argument
     data=vectors data.path=FILE  values from the rows of a NumPy, torch, safetensors or text file;
                                  data.keys=FILE for keys, data.name=NAME to pick one matrix
     trainer=default|gpu|ddp      trainer.logger=csv; +trainer.X=... passes an option to Lightning

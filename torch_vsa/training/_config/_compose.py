@@ -1,4 +1,4 @@
-"""The settings as Hydra composes them, and which of them the user chose."""
+"""Composes the config with Hydra, quotes the paths in it, and tracks which keys were typed."""
 
 import os
 import re
@@ -22,6 +22,7 @@ from omegaconf.basecontainer import BaseContainer
 _PACKAGE = Path(__file__).resolve().parents[2]
 DIRECTORY = str(_PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf")
 
+# The trainer's options that affect the result. Checkpoints store only these.
 TRAINER_KEYS = (
     *("accelerator", "devices", "num_nodes", "strategy", "precision"),
     *("gradient_clip_val", "gradient_clip_algorithm"),
@@ -31,15 +32,16 @@ PATH_KEYS = ("resume", "init", "data.path", "data.keys")
 _NAME_KEYS = ("data.name", "data.keys_name")
 _DIRECTORY_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 
-_HYDRA_SYNTAX = re.compile(r"|null|['\"].*|.*\$\{.*", re.DOTALL)  # Quotes, or an interpolation.
+# A value that is empty, null, already quoted or an interpolation.
+_HYDRA_SYNTAX = re.compile(r"|null|['\"].*|.*\$\{.*", re.DOTALL)
 _HYDRA_FUNCTION = re.compile(r"(choice|glob|range|shuffle|sort|str|tag)\(.*\)", re.DOTALL)
 
 
 def config(*overrides: str) -> DictConfig:
-    """The config that the command line would compose.
+    """Composes the config for `train`, exactly as the command line would.
 
     Args:
-        *overrides: Settings as they are typed, such as `"N=8"`.
+        *overrides: Settings as you would type them, such as `"N=8"`.
 
     Examples:
         >>> config("N=8", "L=3").N_c
@@ -52,23 +54,29 @@ def config(*overrides: str) -> DictConfig:
 
 @contextmanager
 def isolated_hydra(directory: str = DIRECTORY) -> Iterator[None]:
-    """Lets us compose configs, although the caller may be a Hydra application itself."""
+    """Initialises Hydra for our configs, and restores the caller's Hydra state afterwards."""
     host, job = GlobalHydra.instance().hydra, JobRuntime()
     version, name = hydra.version.getbase(), job.conf.get("name", "???")
-    resolvers = dict(BaseContainer._resolvers)  # Hydra replaces those that have its own names.
+    # Hydra overwrites resolvers that share a name with its own.
+    resolvers = dict(BaseContainer._resolvers)
     GlobalHydra.instance().clear()
     try:
         with hydra.initialize_config_dir(directory, version_base="1.3"):
             yield
     finally:
         GlobalHydra.instance().hydra = host
-        VersionBase.instance().version_base = version  # setbase cannot say that none was set.
+        # hydra.version.setbase cannot restore the unset state.
+        VersionBase.instance().version_base = version
         job.set("name", name)
         BaseContainer._resolvers.update(resolvers)
 
 
 def absolute_path(path: Any) -> str:
-    """In a Hydra application that has changed directory, it may be relative to either one."""
+    """Resolves a path against the directory that the program was launched in.
+
+    A Hydra application may have changed directory since. If the path exists only relative to the
+    new directory, that one is used.
+    """
     path = os.path.expanduser(str(path))
     as_launched = hydra.utils.to_absolute_path(path)
     is_here = HydraConfig.initialized() and os.path.exists(path) and not os.path.exists(as_launched)
@@ -76,11 +84,12 @@ def absolute_path(path: Any) -> str:
 
 
 def flat_values(cfg: DictConfig, *, resolve: bool = True) -> dict[str, Any]:
-    """Plain values under dotted keys. Of the trainer, only what affects the result."""
+    """The config as a flat dict with dotted keys. It omits trainer options not in TRAINER_KEYS."""
     values = {}
     for key in TRAINER_KEYS:
         value = cfg.trainer.get(key)
-        # An object, such as a strategy with options, is not stored: a file must not name code.
+        # An object, such as a strategy with options, is not stored, because loading a checkpoint
+        # must never import a class.
         plain = list(value) if OmegaConf.is_list(value) else value
         values[f"trainer.{key}"] = None if OmegaConf.is_dict(value) else plain
     ours = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key not in ("trainer", "hydra")])
@@ -91,12 +100,12 @@ def flat_values(cfg: DictConfig, *, resolve: bool = True) -> dict[str, Any]:
             values.update({f"{group!s}.{name}": inner for name, inner in value.items()})
         else:
             values[str(group)] = value
-    values.pop("data._N", None)  # The presets alone read it.
+    values.pop("data._N", None)  # This is not a setting. Only conf/experiment/ reads it.
     return values
 
 
 def trainer_options(cfg: DictConfig) -> dict[str, Any]:
-    """All of them, under dotted keys. Unlike `flat_values`, these may name code."""
+    """All trainer options, under dotted keys. Unlike `flat_values`, these may name classes."""
     options = OmegaConf.to_container(cfg.trainer)
     assert isinstance(options, dict)
     return {f"trainer.{key!s}": value for key, value in options.items()}
@@ -113,9 +122,9 @@ def key_of(override: str) -> str:
 
 
 def with_typed_keys(cfg: DictConfig, overrides: Iterable[str]) -> DictConfig:
-    """Notes which keys were typed, in the cache that OmegaConf keeps with a config and its copies.
+    """Records which keys the user typed, in OmegaConf's cache, which copies of ``cfg`` keep.
 
-    The values alone do not show that a key was set to its default.
+    The values alone would not show that the user explicitly set a key to its default.
     """
     groups = {"optimizer": ["optimizer.name"], "data": ["data.kind"]}
     groups["trainer"] = [f"trainer.{key}" for key in TRAINER_KEYS]
@@ -129,13 +138,17 @@ def typed_keys(cfg: DictConfig) -> set[str]:
 
 
 def changed_keys(cfg: DictConfig) -> set[str]:
-    """The keys that differ from their defaults, as a preset or an assignment may have left them."""
+    """The keys that differ from their defaults. A preset or Python code may have set them."""
     values = flat_values(cfg, resolve=False)
     return {key for key, value in values.items() if value not in (None, _defaults().get(key))}
 
 
 def quoted(override: str, may_sweep: bool = False) -> str:
-    """A file that exists is taken literally. Otherwise lists and escapes mean what Hydra says."""
+    """Adds the quotes that Hydra's grammar needs around many paths, so users can omit them.
+
+    The path of an existing file is taken literally. In any other value, commas, functions and
+    escapes keep the meaning that they have in Hydra.
+    """
     typed_key, _, value = override.partition("=")
     key = typed_key.lstrip("+")
     if key not in (*PATH_KEYS, *_NAME_KEYS, *_DIRECTORY_KEYS) or _HYDRA_SYNTAX.fullmatch(value):
@@ -143,9 +156,8 @@ def quoted(override: str, may_sweep: bool = False) -> str:
     is_single = key in _DIRECTORY_KEYS or (key in _NAME_KEYS and not may_sweep)
     if is_single or os.path.exists(os.path.expanduser(value)):
         return f"{typed_key}={in_quotes(value)}"
-    if _HYDRA_FUNCTION.fullmatch(value) or (
-        re.search(r"\\[,= ]|,\s*['\"]", value) and _parses(value)
-    ):
+    has_escapes = re.search(r"\\[,= ]|,\s*['\"]", value)
+    if _HYDRA_FUNCTION.fullmatch(value) or (has_escapes and _parses(value)):
         return override
     return f"{typed_key}=" + ",".join(in_quotes(part.strip()) for part in value.split(","))
 

@@ -1,4 +1,4 @@
-"""The keys that a run reads, and the one that a user may have meant."""
+"""The valid config keys, and suggestions for a key that is not one of them."""
 
 import difflib
 import os
@@ -17,6 +17,7 @@ KEYS = {
     *("data.keys", "data.keys_name", "data.keys_holdout"),
     *(f"trainer.{key}" for key in TRAINER_KEYS),
 }
+# Names that users are likely to try, each with the key to suggest.
 _ALIASES = {
     **{"dim": "N", "pairs": "L", "bound_dim": "N_c", "nc": "N_c", "learning_rate": "optimizer.lr"},
     **dict.fromkeys(("max_steps", "epochs", "iterations"), "steps"),
@@ -28,8 +29,11 @@ _DEVICE_KEY = re.compile(r"(trainer\.)?(device|gpus?|cuda)|devices", re.IGNORECA
 
 
 def check_keys(settings: dict[str, Any]) -> None:
-    """Hydra lets ``+key=value`` add any key, and one that nothing reads would go unnoticed."""
-    for key in ADDED_SETTINGS:  # A config that an earlier release stored lacks them too.
+    """Refuses unknown and missing keys, and fills in those that older configs lack.
+
+    Hydra lets ``+key=value`` add any key, so a misspelt one would otherwise be silently ignored.
+    """
+    for key in ADDED_SETTINGS:
         settings.setdefault(key, None)
     for key, value in sorted(settings.items()):
         if key not in KEYS and not key.startswith(MODULE_ARGS):
@@ -37,7 +41,7 @@ def check_keys(settings: dict[str, Any]) -> None:
         is_name = key.startswith(MODULE_ARGS) or key.endswith("name")
         is_file = key in PATH_KEYS and os.path.exists(str(value))
         if value in ("none", "None") and not (is_name or is_file):
-            raise ValueError(f"Hydra's word for no value is null. Did you mean {key}=null?")
+            raise ValueError(f"Hydra writes None as null. Did you mean {key}=null?")
     for key in sorted(KEYS - settings.keys()):
         if key == "data.kind" or not key.startswith("data."):
             raise ValueError(f"{key} was removed, but every run needs it. Leave out the ~.")
@@ -57,7 +61,7 @@ def did_you_mean(key: str, value: Any) -> str:
 
 
 def _device_settings(key: str, value: str) -> str | None:
-    """For a device as torch names it, or for a count of GPUs."""
+    """The trainer's settings for a torch device such as `cuda:1`, or for a number of GPUs."""
     if value in ("cpu", "false"):
         return "trainer.accelerator=cpu"
     if match := re.fullmatch(r"(?:cuda|gpu|mps|true)(?::(\d+))?", value):

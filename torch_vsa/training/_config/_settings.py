@@ -1,6 +1,6 @@
 """The settings of one run: a flat dict under the config's own keys.
 
-That one form is checked here, and is what checkpoints, result.json and summary.csv hold.
+This file checks that dict. Checkpoints, result.json and summary.csv store it in the same form.
 """
 
 import re
@@ -23,7 +23,7 @@ _MULTIPLE_OF_N = re.compile(r"(?:(\d+(?:\.\d+)?)\*?)?N(?:/([1-9]\d*))?")
 
 
 class RunError(Exception):
-    """A run cannot start or go on, for a reason that its message gives in full."""
+    """A run cannot start or continue. The message gives the reason."""
 
 
 def bound_dim_of(value: Any, dim: int) -> int:
@@ -35,13 +35,17 @@ def bound_dim_of(value: Any, dim: int) -> int:
     size = Fraction(match[1] or 1) * dim / int(match[2] or 1)
     if size.denominator != 1:
         raise ValueError(
-            f"N_c={value} is no whole number for N={dim}. Pass N_c={round(size) or 1}."
+            f"N_c={value} is not a whole number for N={dim}. Pass N_c={round(size) or 1}."
         )
     return _checks.count("N_c", int(size))
 
 
 def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None) -> Settings:
-    """With N and N_c as numbers. ``data_dim`` is the width of the user's vectors, if any."""
+    """Checks the settings, and returns them with N and N_c as integers.
+
+    ``chosen`` holds the keys that the user set. ``data_dim`` is the size of the user's vectors, if
+    there are any.
+    """
     if data_dim is not None and settings["N"] not in (None, data_dim):
         raise ValueError(
             f"N={settings['N']}, but the vectors have {data_dim} entries. Leave N out."
@@ -71,9 +75,13 @@ def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None)
     if uses_solver and (settings["tied"] or block is not None):
         raise ValueError("method=fixed_point solves for dense tensors. Leave out tied and block.")
     if uses_solver and settings["module"] is not None:
-        raise ValueError("method=fixed_point runs no Lightning module. Leave out method or module.")
+        raise ValueError(
+            "method=fixed_point does not use a Lightning module. Leave out method or module."
+        )
     if module_arguments(settings) and settings["module"] is None:
-        raise ValueError("module_args are for a subclass. Name it, as in module=my_package.Mine.")
+        raise ValueError(
+            "module_args are arguments for a subclass. Name it, as in module=my_package.Mine."
+        )
     if block is not None and bound_dim % dim:
         raise ValueError(
             f"With block={block}, N_c must be a multiple of N={dim}, but got {bound_dim}. "
@@ -99,7 +107,7 @@ def empty_layer(settings: Settings) -> LearnableQuadraticBind:
 
 
 def recipe_of(settings: Settings) -> Recipe:
-    """What `BindingModule` makes of these settings. This does without importing Lightning."""
+    """The recipe that `BindingModule` would use, computed without importing Lightning."""
     loss, size, lr = settings["loss"], settings["batch_size"], settings["optimizer.lr"]
     is_gaussian = settings["data.kind"] == "gaussian"
     batches = settings["batches"] or default_batches(loss, size, lr, is_gaussian)
@@ -111,7 +119,7 @@ def recipe_of(settings: Settings) -> Recipe:
 
 
 def default_recipe(settings: Settings) -> Recipe:
-    """The recipe for the same kind of batches, had the user changed nothing else in it."""
+    """The recipe with the default steps, batch size and learning rate."""
     return recipe_of(settings | dict.fromkeys(("steps", "batch_size", "optimizer.lr")))
 
 
@@ -128,7 +136,11 @@ def checkpoint_interval(settings: Settings) -> int:
 
 
 def as_reported(settings: Settings, cfg: DictConfig) -> Settings:
-    """Every setting: also the two groups as they are typed, and what no checkpoint remembers."""
+    """The settings for result.json and summary.csv.
+
+    They also include `optimizer` and `data` under the names that the user types, and what
+    checkpoints do not store: `resume` and the trainer's other options.
+    """
     groups = {"optimizer": settings.get("optimizer.name"), "data": settings.get("data.kind")}
     others = {key: x for key, x in trainer_options(cfg).items() if settings.get(key) is None}
     return groups | settings | others | {"resume": cfg.get("resume")}

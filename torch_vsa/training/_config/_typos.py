@@ -1,4 +1,4 @@
-"""One line with the likely fix, for a command that Hydra cannot read."""
+"""Turns Hydra's errors about a mistyped command into one line that suggests the fix."""
 
 import re
 
@@ -10,15 +10,17 @@ _EXTRAS = {"joblib": "sweeps", "submitit": "cluster", "optuna": "search"}
 
 
 def explain_flag(arguments: list[str], unknown: list[str]) -> str:
-    """For the arguments that Hydra's parser leaves over, as in ``--L 3``."""
+    """Explains arguments that Hydra's parser does not recognise, such as ``--L 3``."""
     flag = next((word for word in unknown if word.startswith("-")), None)
-    if flag is None:  # Keys on both sides of a flag.
+    if flag is None:  # There were keys both before and after a flag.
         return "Put flags such as -m before all keys, as in -m N=8,16 L=3."
     key, _, value = flag.lstrip("-").partition("=")
     following = arguments[arguments.index(flag) + 1 :] if flag in arguments else []
     if not value and following and not re.match("--|-[a-z]|.*=", following[0]):
         value = following[0]
-    return f"{flag} is no flag; settings take no dashes. {did_you_mean(key, value or 'true')}"
+    return (
+        f"{flag} is not a flag, and settings have no dashes. {did_you_mean(key, value or 'true')}"
+    )
 
 
 def explain(error: Exception, arguments: list[str]) -> str:
@@ -27,7 +29,7 @@ def explain(error: Exception, arguments: list[str]) -> str:
         return _explain_syntax(error.override, arguments)
     if isinstance(error, MissingConfigException) and error.options:
         if match := re.fullmatch(r"data/(.*\..*)", str(error.missing_cfg_file)):
-            return f"data takes no file. {did_you_mean('data.path', match[1])}"
+            return f"data is gaussian or vectors, not a file. {did_you_mean('data.path', match[1])}"
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         for plugin, extra in _EXTRAS.items():
             if name.startswith(plugin) and not any(plugin in known for known in error.options):
@@ -36,16 +38,19 @@ def explain(error: Exception, arguments: list[str]) -> str:
     if match := re.search(r"To append to your config use \+([^=]+)=(.*)", text):
         key, value = match.groups()
         if key in KEYS and key.startswith("data."):
-            return f"{key} is only read with data=vectors. Add that."
+            return f"{key} is only read with data=vectors. Add that setting."
         if key.startswith(MODULE_ARGS):
-            return f"The module's own arguments take a plus. Did you mean +{key}={value}?"
+            return f"A subclass's arguments need a leading +. Did you mean +{key}={value}?"
         if key.startswith("trainer.") and nearest_key(key) is None:
-            return f"Lightning's other options take a plus. Did you mean +{key}={value}?"
+            return (
+                "An option that conf/trainer does not list needs a leading +. Did you mean "
+                f"+{key}={value}?"
+            )
         if key.startswith("hydra.") and nearest_key(key) is None:
-            return f"{key} is not a setting. Replace it with --cfg hydra to list Hydra's."
+            return f"{key} is not a setting. To list Hydra's settings, pass --cfg hydra instead."
         return unknown_key(key, value)
     if match := re.search(r"Either remove \+ prefix: '(.*)'", text):
-        return f"This setting exists, so it takes no plus. Did you mean {match[1]}?"
+        return f"This setting already exists, so it needs no +. Did you mean {match[1]}?"
     if match := re.match("(?:Ambiguous value for argument|Sweep parameters) '(.*)'", text):
         return f"{match[1]} is a sweep. Put -m before the keys."
     return " ".join(re.split("Config search path|full_key:", text)[0].split())
@@ -57,9 +62,12 @@ def _explain_syntax(word: str, arguments: list[str]) -> str:
     if word.endswith(",") and following and "=" not in following[0]:
         joined = re.match(r"(\S+, )*\S+", " ".join([word, *following]))
         assert joined is not None
-        return f"A list takes no spaces. Did you mean -m {joined[0].replace(' ', '')}?"
+        return (
+            "A list of values must not contain spaces. Did you mean -m "
+            f"{joined[0].replace(' ', '')}?"
+        )
     if equals and (fix := re.sub(r"[,;]\s*(?=\+?[\w.]+=|$)", " ", word).strip()) != word:
-        return f"Only spaces separate settings. Did you mean {fix}?"
+        return f"Separate settings with spaces only. Did you mean {fix}?"
     if equals and key and value:
         return f"Hydra cannot read {word}. For text, use two kinds of quotes: \"{key}='{value}'\""
     values = [each.lstrip("=") for each in following if each != "="]

@@ -1,4 +1,4 @@
-"""Reads one matrix from a NumPy, torch, safetensors or text file, running nothing from it."""
+"""Reads one matrix from a NumPy, torch, safetensors or text file, without running its code."""
 
 import math
 import zipfile
@@ -17,7 +17,11 @@ from ..._utils import _checks
 
 
 def read_matrix(key: str, location: str, name_key: str, name: str | None) -> Tensor:
-    """A finite, contiguous float64 matrix. The two keys are the settings that errors name."""
+    """A finite, contiguous float64 matrix. ``name`` picks it, if the file holds several.
+
+    ``key`` and ``name_key`` are the settings that gave ``location`` and ``name``, for error
+    messages.
+    """
     path, name = Path(location), None if name is None else str(name)  # Hydra reads 0 as a number.
     if not path.is_file():
         raise FileNotFoundError(f"{key}: there is no file {path}.")
@@ -33,7 +37,10 @@ def read_matrix(key: str, location: str, name_key: str, name: str | None) -> Ten
     elif suffix == ".safetensors":
         matrix = _read_safetensors(path, name_key, name)
     elif name is not None:
-        raise ValueError(f"{path} is read as one table of embeddings. Remove {name_key}={name}.")
+        raise ValueError(
+            f"{path} is read as an embedding file, which holds only one matrix. Remove "
+            f"{name_key}={name}."
+        )
     else:
         matrix = _read_text(path)
     if matrix.is_complex() or matrix.is_meta:
@@ -68,7 +75,9 @@ def _pick_matrix(
     if name is None and len(matrices) > 1:
         raise ValueError(f"{path} holds several matrices. Pick one with {name_key}=NAME: {listed}.")
     if name is not None and name not in shapes:
-        raise ValueError(f"{path} holds nothing named {name}, but {listed or 'one bare tensor'}.")
+        raise ValueError(
+            f"{path} holds nothing named {name}. It holds {listed or 'one unnamed tensor'}."
+        )
     name = matrices[0] if name is None else name
     _check_shape(path, shapes[name])
     return name
@@ -88,7 +97,7 @@ def _tensors_in(contents: Any, prefix: str = "", depth: int = 0) -> dict[str, Te
 def _read_numpy(path: Path) -> Tensor:
     try:
         array = np.lib.format.open_memmap(path, mode="r")
-    except Exception as error:  # A damaged header fails in Python's own parser, in many ways.
+    except Exception as error:  # NumPy parses the header as Python, which fails in many ways.
         raise ValueError(
             f"{path} is not a readable .npy file: it is truncated, of another format, or holds "
             "Python objects, which are never loaded. Write it again with numpy.save."
@@ -120,7 +129,7 @@ def _read_numpy_archive(path: Path, name_key: str, name: str | None) -> Tensor:
 
 
 def _shape_in(archive: zipfile.ZipFile, entry: str) -> tuple[int, ...]:
-    """From the header alone, so that an array past the size limit is never unpacked."""
+    """Reads only the header, so that an array over the size limit is never decompressed."""
     with archive.open(entry) as file:
         if np.lib.format.read_magic(file) == (1, 0):
             return np.lib.format.read_array_header_1_0(file)[0]
@@ -133,9 +142,9 @@ def _read_text(path: Path) -> Tensor:
     except ValueError as error:
         if "Vocabulary.from_file" not in str(error):
             raise
-        # The command line has none of the reader's options.
+        # The message suggests options of Vocabulary.from_file, which the command line lacks.
         raise ValueError(
-            f"{error} Then store the vectors with torch.save, and pass that."
+            f"{error} Then save the vectors with torch.save, and pass that file."
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""Where pairs come from, and how a layer's errors on them are measured."""
+"""Where the pairs (a, b) come from: Gaussian noise, files, a subclass's `sample` or a loader."""
 
 import warnings
 import zlib
@@ -20,7 +20,8 @@ from ._matrix_files import read_matrix
 _MIN_ROWS = 10
 _TEST_BUNDLES, _TEST_BATCH = 4096, 256
 
-# With so few keys for each coordinate, a layer does worse on held-out ones than their mean does.
+# With at most this many keys per dimension, a layer does not generalise: on held-out keys it does
+# worse than predicting their mean. So by default, none of them is held out.
 _MAX_ROLES_PER_DIM = 2
 
 Pair = tuple[Tensor, Tensor]
@@ -35,14 +36,16 @@ def round_trip(layer: Binding, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class VectorDataset:
-    """A user's matrix, divided by ``scale`` to a mean square of 1, and split."""
+    """A user's vectors, divided by ``scale`` to a mean square of 1, and split in two."""
 
     training: Tensor
     held_out: Tensor
     scale: float
-    variance: float  # of the held-out rows, about their mean
+    variance: float  # The variance of the held-out rows.
     checksum: int
-    are_roles: bool = False  # A closed set: none is held out, and a bundle repeats none needlessly.
+    # Whether the rows are roles: a fixed set of keys. Both splits then hold all of them, and a
+    # bundle only repeats a role if it has more pairs than there are roles.
+    are_roles: bool = False
 
     @cached_property
     def mean(self) -> Tensor:
@@ -51,7 +54,7 @@ class VectorDataset:
     def draw(self, bundles: int, pairs: int, generator: torch.Generator, held_out: bool) -> Tensor:
         pool, device = self.held_out if held_out else self.training, generator.device
         drawing: dict[str, Any] = {"generator": generator, "device": device}
-        if self.are_roles:  # Each bundle takes a run of one shuffled order.
+        if self.are_roles:  # Each bundle takes consecutive entries of one permutation.
             starts = torch.randint(len(pool), (bundles, 1), **drawing)
             runs = (starts + torch.arange(pairs, device=device)) % len(pool)
             picks = torch.randperm(len(pool), **drawing)[runs]
@@ -61,22 +64,28 @@ class VectorDataset:
 
 
 def _split_rows(matrix: Tensor, path: str, key: str, holdout: float) -> VectorDataset:
-    """``key`` is the setting that gave ``holdout``. With 0, the rows are roles."""
+    """Normalises and splits the rows. With a ``holdout`` of 0, they are treated as roles.
+
+    ``key`` is the name of the setting that gave ``holdout``, for error messages.
+    """
     held = round(len(matrix) * holdout)
     if holdout and (len(matrix) < _MIN_ROWS or min(held, len(matrix) - held) < 2):
         raise ValueError(
-            f"{path} has too few rows: {len(matrix)}. It needs at least {_MIN_ROWS}, and 2 on each "
-            f"side of {key}={holdout}. Each row is one vector."
+            f"{path} has too few rows: {len(matrix)}. It needs at least {_MIN_ROWS}, and "
+            f"{key}={holdout} must leave at least 2 for training and 2 held out. Each row is one "
+            "vector."
         )
     if not holdout and not matrix.any():
-        raise ValueError(f"{path} holds no key other than zero. Each row is one key.")
+        raise ValueError(f"All keys in {path} are zero. Each row must be one key.")
     scale = float(matrix.norm()) / matrix.numel() ** 0.5
     if scale and not 1e-15 < scale < 1e15:
-        raise ValueError(f"{path} has entries near {scale:.0e}, too far from 1. Rescale them.")
+        raise ValueError(
+            f"The entries of {path} have a typical size of {scale:.0e}. Rescale them to be nearer "
+            "to 1."
+        )
     checksum = zlib.crc32(matrix.numpy().data)
-    matrix = matrix.div_(scale or 1).float()[
-        torch.randperm(len(matrix), generator=seeded_generator())
-    ]
+    order = torch.randperm(len(matrix), generator=seeded_generator())
+    matrix = matrix.div_(scale or 1).float()[order]
     held_out = matrix[:held] if holdout else matrix
     variance = float(held_out.var(0, correction=0).mean())
     if variance < 1e-12:
@@ -84,13 +93,13 @@ def _split_rows(matrix: Tensor, path: str, key: str, holdout: float) -> VectorDa
             raise ValueError(
                 f"The held-out rows of {path} are all equal: there is nothing to learn."
             )
-        variance = 1  # A single key has none, so its mean square stands in.
+        variance = 1  # A single key has no variance, so its mean square is used.
     return VectorDataset(matrix[held:], held_out, scale, variance, checksum, are_roles=not holdout)
 
 
 @dataclass(frozen=True)
 class PairSource:
-    """The source of a and of b. None stands for Gaussian vectors."""
+    """Samples values and keys, and measures errors on them. A side that is None is Gaussian."""
 
     values: VectorDataset | None = None
     keys: VectorDataset | None = None
@@ -117,14 +126,14 @@ class PairSource:
         return draw_side(self.values), draw_side(self.keys)
 
     def with_splits_swapped(self) -> "PairSource":
-        """With the training rows and the held-out rows in each other's place."""
+        """A source that trains on the held-out rows, and measures on the training rows."""
         sides = self.values, self.keys
         return PairSource(
             *(x and replace(x, training=x.held_out, held_out=x.training) for x in sides)
         )
 
     def errors(self, estimates: tuple[Tensor, Tensor], a: Tensor, b: Tensor) -> Tensor:
-        """Both mean squared errors, relative to the variance."""
+        """Both mean squared errors, each divided by the variance of its side."""
         return self.relative(list(map(torch.nn.functional.mse_loss, estimates, (a, b))))
 
     def relative(self, errors: list[Tensor]) -> Tensor:
@@ -135,7 +144,7 @@ class PairSource:
     def held_out_errors(
         self, estimator: Estimator, pairs: int, dim: int, like: Tensor | None = None
     ) -> tuple[float, float]:
-        """Always on the same bundles, so that bindings can be compared closely."""
+        """Both errors, always on the same bundles, so that small differences are not noise."""
         errors = []
         for batch in range(_TEST_BUNDLES // _TEST_BATCH):
             a, b = self.draw((_TEST_BATCH, pairs, dim), seeded_generator(batch), held_out=True)
@@ -151,7 +160,7 @@ class PairSource:
 
 @dataclass(frozen=True, kw_only=True)
 class HookPairSource(PairSource):
-    """Pairs from a module's own `sample`, which may itself draw on the rows."""
+    """Pairs from a subclass's `sample` hook, which may in turn sample the user's vectors."""
 
     sample: Callable[[int, torch.Generator, bool], Pair]
 
@@ -170,7 +179,9 @@ class HookPairSource(PairSource):
 def load_pairs(settings: Mapping[str, Any]) -> PairSource:
     if _checks.choice("data.kind", settings["data.kind"], ("gaussian", "vectors")) == "gaussian":
         if any(settings.get(f"data.{key}") is not None for key in ("path", "keys")):
-            raise ValueError("A file of vectors is only read with data=vectors. Add that.")
+            raise ValueError(
+                "data.path and data.keys are only read with data=vectors. Add that setting."
+            )
         return PairSource()
     if (path := settings["data.path"]) is None:
         raise ValueError("data=vectors needs data.path=FILE, a matrix with one vector per row.")
@@ -189,8 +200,8 @@ def _load_keys(settings: Mapping[str, Any], dim: int) -> VectorDataset:
     matrix = read_matrix("data.keys", path, "data.keys_name", settings["data.keys_name"])
     if matrix.shape[1] != dim:
         raise ValueError(
-            f"The keys have {matrix.shape[1]} entries and the values {dim}. A binding needs both "
-            "of one size."
+            f"The keys have {matrix.shape[1]} entries, but the values have {dim}. Pass keys and "
+            "values of the same size."
         )
     if (holdout := settings.get("data.keys_holdout")) is None:
         are_few = len(matrix) < _MIN_ROWS or len(matrix) <= _MAX_ROLES_PER_DIM * dim
@@ -201,7 +212,10 @@ def _load_keys(settings: Mapping[str, Any], dim: int) -> VectorDataset:
 
 
 def loaded_pairs(batch: Any, layer: StoredBind, pairs: int, otherwise: str) -> Pair | None:
-    """A loader's batch as `(a, b)`. If it is something else, warns that ``otherwise`` happens."""
+    """A loader's batch as `(a, b)`, or None if it holds something else.
+
+    In that case there is a warning, which ends with ``otherwise``: what the caller does instead.
+    """
     if not _are_two_arrays(batch) or not all(_holds_vectors(x, layer.dim) for x in batch):
         warnings.warn(
             "The loader's items are not pairs (a, b), each of shape (bundles, pairs, dim), so "
@@ -213,18 +227,21 @@ def loaded_pairs(batch: Any, layer: StoredBind, pairs: int, otherwise: str) -> P
 
 
 def checked_pairs(batch: Any, layer: StoredBind, pairs: int, origin: str) -> Pair:
-    """Both sides as `(bundles, pairs, dim)`, on the layer's device and in its dtype."""
+    """Both sides as `(bundles, pairs, dim)`, on the layer's device and in its dtype.
+
+    ``origin`` names the loader or hook that gave the batch, for error messages.
+    """
     if not _are_two_arrays(batch):
         raise TypeError(f"{origin} must give two tensors (a, b), but gave {type(batch).__name__}.")
     a, b = (torch.as_tensor(x) for x in batch)
-    # Keys that all bundles share need no first axis, and neither do such values.
+    # A side that all bundles share may lack the first axis.
     counts = {len(x) for x in (a, b) if x.ndim == 3}
     is_shaped = all(x.ndim < 4 and x.shape[-2:] == (pairs, layer.dim) for x in (a, b))
     if not is_shaped or not counts or 0 in counts or len(counts - {1}) > 1:
         raise ValueError(
             f"{origin} must give a and b of shape (bundles, pairs, dim), with pairs={pairs} and "
             f"dim={layer.dim}, but gave {tuple(a.shape)} and {tuple(b.shape)}. Reshape them, or "
-            "make the module with other pairs or another layer."
+            "change the module's pairs or its layer to match."
         )
     if a.is_complex() or b.is_complex():
         raise TypeError(f"{origin} must give real numbers, but gave {a.dtype} and {b.dtype}.")
@@ -240,5 +257,5 @@ def _are_two_arrays(batch: Any) -> bool:
 
 
 def _holds_vectors(x: Tensor, dim: int) -> bool:
-    """True also for some wrong shapes, so that a slip gets an error and not only a warning."""
+    """Also true for nearly right shapes, so that those raise an error instead of a warning."""
     return x.ndim == 3 or (x.ndim > 1 and x.shape[-1] == dim)

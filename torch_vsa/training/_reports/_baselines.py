@@ -1,4 +1,4 @@
-"""What fixed bindings reach on the same problem."""
+"""The baselines: the errors of fixed bindings on the same problem as the learned one."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -28,7 +28,11 @@ _ROWS_AT_ONCE = 16_384
 def baselines(
     dim: int, bound_dim: int, pairs: int, source: PairSource, verbose: bool = False
 ) -> Errors:
-    """Each at its best scale. A binding that cannot have this shape is left out."""
+    """The errors of each fixed binding that exists in this shape, at its best scale.
+
+    For Gaussian pairs they come from formulas. For other pairs they are measured, both for the
+    binding alone and with fitted linear maps around it.
+    """
     layers: dict[str, Binding] = {}
     for name, family in (("octonion", OctonionBind), ("hrr", HRRBind)):
         with suppress(ValueError):
@@ -37,7 +41,8 @@ def baselines(
         errors = {name: expected_errors(layer, pairs) for name, layer in layers.items()}
         return errors | {"random": (random_error(dim, bound_dim, pairs),) * 2}
     errors, steps = {}, count(1)
-    total = 2 * _FIT_STEPS * len(layers)  # Two of each layer's four fits take nearly all the time.
+    # Each layer has two fits by gradient descent, which take nearly all the time.
+    total = 2 * _FIT_STEPS * len(layers)
     with progress_bar(total, "baselines", verbose and bool(layers)) as advance:
 
         def after_step(name: str) -> None:
@@ -51,13 +56,14 @@ def baselines(
 
 
 def random_error(dim: int, bound_dim: int, pairs: int) -> float:
-    """The paper's mean over random tensors, at the best scale."""
+    """The paper's formula for the mean error of random tensors, at their best scale."""
     unbiased = pairs * dim / bound_dim * (1 + (bound_dim + 1) / dim**2)
     unbiased += 1 / dim + 3 / bound_dim + 1 / (dim * bound_dim)
     return unbiased / (1 + unbiased)
 
 
-# Maps are (2, 2, dim, dim): [before binding, after unbinding], each for [a, b].
+# `maps` has shape (2, 2, dim, dim). Its first axis is [before binding, after unbinding], and its
+# second is [a, b].
 def _mapped_round_trip(layer: Binding, maps: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     a_hat, b_hat = round_trip(layer, a @ maps[0, 0], b @ maps[0, 1])
     return a_hat @ maps[1, 0], b_hat @ maps[1, 1]
@@ -66,31 +72,32 @@ def _mapped_round_trip(layer: Binding, maps: Tensor, a: Tensor, b: Tensor) -> tu
 def _fitted_maps(
     layer: Binding, pairs: int, source: PairSource, after_step: Callable[[], None]
 ) -> Iterator[tuple[str, Tensor]]:
-    """The layer as it is, then with linear maps around it, all fitted on the training rows."""
+    """Yields the name suffix and the maps of four baselines, all fitted on the training rows.
+
+    They are the rescaled layer, and the layer with a linear map before binding, after unbinding,
+    and in both places.
+    """
     identity = torch.eye(layer.dim).expand(2, -1, -1)
-    a, b = source.draw(
-        (max(1, _ROWS_AT_ONCE // pairs), pairs, layer.dim), seeded_generator(0, 0, 2, 0)
-    )
+    a, b = source.draw(_chunk_shape(pairs, layer.dim), seeded_generator(0, 0, 2, 0))
     truth = torch.stack([a, b]).flatten(1, 2)
 
     def loss(maps: Tensor) -> float:
         return float(source.errors(_mapped_round_trip(layer, maps, a, b), a, b).sum())
 
     estimates = torch.stack(round_trip(layer, a, b)).flatten(1, 2)
-    gains = (estimates * truth).sum((1, 2), keepdim=True) / estimates.square().sum(
-        (1, 2), keepdim=True
-    )
+    energies = estimates.square().sum((1, 2), keepdim=True)
+    gains = (estimates * truth).sum((1, 2), keepdim=True) / energies
     plain = torch.stack([identity, identity * gains])
     yield "", plain
-    yield (
-        "_before",
-        min(plain, _refine_maps(layer, plain, pairs, source, after_step, after=False), key=loss),
-    )
+    refined = _refine_maps(layer, plain, pairs, source, after_step, after=False)
+    yield "_before", min(plain, refined, key=loss)
 
-    # A regression on n rows per coordinate leaves an excess error of 1 / n.
+    # A regression on n rows per dimension has a relative excess error of about 1 / n.
     regress = partial(_regress_output_maps, layer, pairs, source)
     after = regress(identity, 500)
     yield "_after", after
+
+    # The fit of both maps starts from the best of several partial whitenings of the inputs.
     moments = [composition_gram(side) / len(side) for side in truth]
     whitenings = [
         torch.stack([matrix_power(moment, -power, 1e-4) for moment in moments])
@@ -101,16 +108,18 @@ def _fitted_maps(
     yield "_both", min(after, regress(refined[0], 500), key=loss)
 
 
+def _chunk_shape(pairs: int, dim: int) -> tuple[int, int, int]:
+    return max(1, _ROWS_AT_ONCE // pairs), pairs, dim
+
+
 def _regress_output_maps(
     layer: Binding, pairs: int, source: PairSource, before: Tensor, rows_per_dim: int
 ) -> Tensor:
-    """These maps before binding, with the best ones after unbinding."""
+    """Keeps the maps ``before`` binding, and fits those after unbinding by least squares."""
     dim = layer.dim
     grams, products = torch.zeros(2, 2, dim, dim, dtype=torch.float64)
     for batch in range(-(-rows_per_dim * dim // _ROWS_AT_ONCE)):
-        a, b = source.draw(
-            (max(1, _ROWS_AT_ONCE // pairs), pairs, dim), seeded_generator(0, 0, 0, batch)
-        )
+        a, b = source.draw(_chunk_shape(pairs, dim), seeded_generator(0, 0, 0, batch))
         estimates = torch.stack(round_trip(layer, a @ before[0], b @ before[1])).flatten(1, 2)
         grams += estimates.mT @ estimates
         products += estimates.mT @ torch.stack([a, b]).flatten(1, 2)
@@ -127,7 +136,7 @@ def _refine_maps(
     *,
     after: bool,
 ) -> Tensor:
-    """Improves the maps before binding, and if asked those after, by gradient descent."""
+    """Improves the maps before binding by gradient descent, and with ``after`` the others too."""
     change = torch.zeros_like(start, requires_grad=True)
     scale = start.square().mean((2, 3), keepdim=True).sqrt()
     scale[1] *= after
@@ -137,9 +146,8 @@ def _refine_maps(
         a, b = source.draw((_FIT_BATCH, pairs, layer.dim), seeded_generator(0, 0, 1, step))
         optimizer.zero_grad()
         with torch.enable_grad():
-            source.errors(
-                _mapped_round_trip(layer, start + scale * change, a, b), a, b
-            ).sum().backward()
+            estimates = _mapped_round_trip(layer, start + scale * change, a, b)
+            source.errors(estimates, a, b).sum().backward()
         optimizer.step()
         after_step()
     return start + scale * change.detach()

@@ -1,4 +1,4 @@
-"""The pictures of one run."""
+"""The plots of a run, curve.png and blocks.png, and the plot of a sweep, summary.png."""
 
 import re
 from collections import defaultdict
@@ -15,8 +15,8 @@ from ...analysis import BlockStructure
 from .._config._keys import MODULE_ARGS
 from ._baselines import LABELS, Errors
 
-COLOURS = {"learned": "black", "octonion": "tab:orange", "hrr": "tab:blue", "random": "tab:red"}
-_MAPS = {"before": ", map before", "after": ", map after", "both": ", maps before and after"}
+_COLOURS = {"learned": "black", "octonion": "tab:orange", "hrr": "tab:blue", "random": "tab:red"}
+_MAPS = {"before": ", map before binding", "after": ", map after unbinding", "both": ", both maps"}
 
 
 def label(name: str) -> str:
@@ -25,11 +25,11 @@ def label(name: str) -> str:
 
 
 def block_shape(size: int, bound_size: int) -> str:
-    """A block's coordinates in the key and in the bundle."""
+    """A block's number of coordinates in the key and in the bundle, as in `8->16`."""
     return f"{size}->{bound_size}"
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def _save_figure(figure: Figure, path: Path) -> None:
     with atomic_write(path) as file:
         figure.savefig(file, format="png", dpi=110)
 
@@ -44,10 +44,10 @@ def plot_curve(path: Path, title: str, history: list[list[float]], baselines: Er
         family, _, maps = name.partition("_")
         if maps in ("", "both"):
             style = ":" if maps else "--"
-            axes.axhline(sum(sides) / 2, color=COLOURS[family], linestyle=style, label=label(name))
+            axes.axhline(sum(sides) / 2, color=_COLOURS[family], linestyle=style, label=label(name))
     axes.set(xlabel="step", ylabel="error", title=title)
     figure.legend(loc="outside right upper", frameon=False)
-    save_figure(figure, path)
+    _save_figure(figure, path)
 
 
 def plot_blocks(path: Path, P: Tensor, structure: BlockStructure) -> None:
@@ -62,12 +62,14 @@ def plot_blocks(path: Path, P: Tensor, structure: BlockStructure) -> None:
             axes.set(title=f"P[{n}]", xticks=[], yticks=[])
         row[0].set_ylabel(name)
     blocks = ", ".join(map(block_shape, structure.sizes, structure.bound_sizes))
-    figure.suptitle(f"blocks {blocks}; {structure.off_block:.2%} of the energy outside", wrap=True)
-    save_figure(figure, path)
+    figure.suptitle(
+        f"blocks {blocks}; {structure.off_block:.2%} of the energy is outside them", wrap=True
+    )
+    _save_figure(figure, path)
 
 
 def plot_summary(path: Path, rows: list[dict[str, Any]]) -> None:
-    """One column per setting, in the sweep's order. Runs that differ by seed share a column."""
+    """Plots one column per combination of settings. Runs that differ only by seed share one."""
     words = [[w for w in row["overrides"].split(" ") if not w.startswith("seed=")] for row in rows]
     shared = set(words[0]).intersection(*words)
     columns = defaultdict(list)
@@ -80,10 +82,10 @@ def plot_summary(path: Path, rows: list[dict[str, Any]]) -> None:
         for name in ("octonion", "hrr", "random"):
             if errors := [row[name] for row in finished if row[name] is not None]:
                 ends = place - 0.3, place + 0.3
-                axes.hlines(mean(errors), *ends, color=COLOURS[name], label=LABELS[name])
+                axes.hlines(mean(errors), *ends, color=_COLOURS[name], label=LABELS[name])
         for row in finished:
             error = (row["error_a"] + row["error_b"]) / 2
-            axes.plot(place, error, "o", color=COLOURS["learned"], label="learned")
+            axes.plot(place, error, "o", color=_COLOURS["learned"], label="learned")
         if len(finished) < len(runs):
             height = axes.get_xaxis_transform()
             axes.plot(place, 0.5, "X", color="grey", ms=11, transform=height, label="no result")
@@ -95,11 +97,11 @@ def plot_summary(path: Path, rows: list[dict[str, Any]]) -> None:
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     figure.legend(unique.values(), unique.keys(), loc="outside right upper", frameon=False)
-    save_figure(figure, path)
+    _save_figure(figure, path)
 
 
 def _shortened(override: str) -> str:
-    """A search draws its values with 17 digits."""
+    """Shortens an override for an axis label. Optuna, for example, gives floats 17 digits."""
     text = re.sub(r"(?<==)\d+\.\d{6,}(e-\d+)?$", lambda m: f"{float(m[0]):.3g}", override)
     text = text.removeprefix(f"+{MODULE_ARGS}")
     return text if len(text) <= 24 else f"...{text[-21:]}"

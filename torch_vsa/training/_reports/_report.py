@@ -1,4 +1,4 @@
-"""What a finished run writes and prints: result.json, its pictures, a table and advice."""
+"""The report of a finished run: result.json, the plots, and a printed table with advice."""
 
 import json
 from typing import TYPE_CHECKING, Any
@@ -19,23 +19,33 @@ from ._baselines import Errors, baselines
 if TYPE_CHECKING:
     from .._run._tracker import RunTracker
 
-# Larger block-diagonal layers are analysed by their first group of coordinates.
+# For a larger block-diagonal layer, only the first diagonal block is analysed.
 _MAX_ANALYSED_DIM = 64
 
-# The plateau lies 5% to 12% of the octonion's gain, 1 - error, above it. Whole blocks: below 0.6%.
+# A run is on the plateau if its error exceeds the octonion's by more than this share of
+# (1 - the octonion's error). On the plateau the share is 5% to 12%, and once all blocks have formed
+# it is below 0.6%.
 _PLATEAU_SHARE = 0.01
 
 _ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
-# Runs that reach the octonion's error end below 0.06 and 2%. A random block of 8 is at 0.9.
+# A block must be within both limits to be named after an algebra. Runs that reach the octonion's
+# error end with a Hurwitz distance below 0.06, and under 2% of the energy outside the blocks. A
+# random block of 8 has a distance of 0.9.
 _MAX_HURWITZ_DISTANCE, _MAX_OFF_BLOCK = 0.1, 0.03
 
 _CAVEATS = {
-    "configure_optimizers": "The module makes its own optimiser, which may ignore the settings "
-    "optimizer and optimizer.lr.",
-    "training_step": "The module has its own training_step. Unless that calls super(), the rate "
-    "stays at optimizer.lr.",
-    "train_dataloader": "The module has its own loader, which may ignore the settings batches and "
-    "batch_size. The errors are measured on the pairs of sample, and not on the loader's.",
+    "configure_optimizers": (
+        "The module makes its own optimiser, which may ignore the settings optimizer and "
+        "optimizer.lr."
+    ),
+    "training_step": (
+        "The module has its own training_step. Unless that calls super(), the learning rate "
+        "stays at optimizer.lr."
+    ),
+    "train_dataloader": (
+        "The module has its own loader, which may ignore the settings batches and batch_size. "
+        "The errors are measured on pairs from sample(), not from that loader."
+    ),
 }
 
 
@@ -43,7 +53,7 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
     settings, directory = run.settings, run.directory
     shape = settings["N"], settings["N_c"], settings["L"]
     source = run.module._pair_source() if run.module else run.data
-    is_paper_problem = source.is_gaussian and settings["module"] is None  # The paper's own problem.
+    is_paper_problem = source.is_gaussian and settings["module"] is None
     step, *last_errors = run.history[-1]
     error_a, error_b = expected_errors(layer, settings["L"]) if is_paper_problem else last_errors
     analysed, structure = _analysis(layer)
@@ -51,6 +61,9 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
 
     def write_result(baseline_errors: Errors) -> dict[str, Any]:
         means = {name: sum(sides) / 2 for name, sides in baseline_errors.items()}
+        plateau = None
+        if is_paper_problem:
+            plateau = _is_on_plateau(layer, max(error_a, error_b), baseline_errors)
         found = {
             **{key: settings[key] for key in ("N", "N_c", "L", "seed")},
             "error_a": error_a,
@@ -59,9 +72,7 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
             **{key: settings[key] for key in ("method", "loss", "batches", "tied", "block")},
             "steps": step,
             "seconds": round(seconds, 2),
-            "plateau": _is_on_plateau(layer, max(error_a, error_b), baseline_errors)
-            if is_paper_problem
-            else None,
+            "plateau": plateau,
             **{key: getattr(structure, key, None) for key in ("sizes", "off_block", "hurwitz")},
             "baselines": {name: list(sides) for name, sides in baseline_errors.items()},
             "bound_sizes": structure and structure.bound_sizes,
@@ -80,8 +91,8 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
         write_result({})
         if verbose:
             print(
-                f"Learned: error_a {error_a:.4f}, error_b {error_b:.4f}. The layer and result.json "
-                "are written, and the baselines come next.",
+                f"Learned: error_a {error_a:.4f}, error_b {error_b:.4f}. The layer and "
+                "result.json are saved. Fitting the baselines next.",
                 flush=True,
             )
     baseline_errors = baselines(*shape, source, verbose)
@@ -91,7 +102,8 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
     if verbose:
         _print_table(title, {"learned": (error_a, error_b)} | baseline_errors)
         if structure and names:
-            _print_blocks(structure, names, "" if analysed is layer else " in the first group")
+            where = "" if analysed is layer else " in the first group of coordinates"
+            _print_blocks(structure, names, where)
         for line in filter(None, [*caveats, _advice(run, result)]):
             print(line)
         print(f"Results: {directory}")
@@ -107,10 +119,11 @@ def _analysis(layer: StoredBind) -> tuple[StoredBind, BlockStructure | None]:
 
 
 def _block_names(structure: BlockStructure) -> list[str | None]:
-    """The algebra that each block multiplies in, where its sizes and its distance prove one.
+    """The name of each block's algebra, or None if its sizes and distance do not prove one.
 
-    With as many coordinates in c as in b, only the four algebras solve the Hurwitz equations. With
-    d times as many, a solution is d copies of the algebra only if it takes d times as many from a.
+    If a block has as many coordinates in c as in b, only the four algebras solve the Hurwitz
+    equations. If it has d times as many, there are other solutions. It is then only known to be the
+    extended algebra if a has at least as many coordinates as the block has in c.
     """
     dim, names = len(structure.P), list[str | None]()
     blocks = zip(structure.sizes, structure.bound_sizes, structure.hurwitz, strict=True)
@@ -125,6 +138,7 @@ def _block_names(structure: BlockStructure) -> list[str | None]:
 
 
 def _is_on_plateau(layer: StoredBind, error: float, baseline_errors: Errors) -> bool | None:
+    """Whether the error is clearly above the octonion's. None if the layer cannot reach that."""
     if "octonion" not in baseline_errors or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
         return None
     goal = max(baseline_errors["octonion"])
@@ -132,12 +146,15 @@ def _is_on_plateau(layer: StoredBind, error: float, baseline_errors: Errors) -> 
 
 
 def _caveats(run: "RunTracker") -> list[str]:
-    """Where a subclass may have made the settings or the table mean something else."""
+    """Warnings for a subclass whose overrides may change the meaning of the reported results."""
     if (module := run.module) is None:
         return []
     found = [text for hook, text in _CAVEATS.items() if module._overrides(hook)]
     if not module.layer._follows_tensors():
-        found.append("The module's layer changes its products, and the baselines do not.")
+        found.append(
+            "The module's layer overrides binding, unbinding or bundling, but the baselines are "
+            "measured without that change."
+        )
     return found
 
 
@@ -162,18 +179,21 @@ def _data_advice(data: PairSource, result: dict[str, Any]) -> str | None:
     if result[side] <= 1:
         return None
     if rows and rows.variance < 0.5:  # The rows have a mean square of 1.
-        fix = "That mean is larger than their spread, and fills the bundle. Centre the rows."
+        fix = (
+            "The mean of the rows is larger than their spread, so it dominates the bundle. "
+            "Centre the rows."
+        )
     else:
-        fix = "The layer may have fitted too few rows. Try more rows or a small block."
+        fix = "The layer may have overfitted. Try more rows, or pass block= with a small size."
         if data.keys and not data.keys.are_roles:
             fix += " Pass data.keys_holdout=0 if these are all the keys."
-    return f"On held-out rows, {side} is worse than answering with their mean. {fix}"
+    return f"On held-out rows, {side} is above 1, which is worse than predicting their mean. {fix}"
 
 
 def _solver_advice(run: "RunTracker") -> str:
     settings = run.settings
     if not run.has_converged():
-        return f"It had not settled yet. Try steps={2 * settings['steps']}"
+        return f"The solver had not converged yet. Try steps={2 * settings['steps']}"
     if settings["N"] % 8 == 0:
         return "Try another seed."
     if settings["solver"] == "joint":
@@ -193,8 +213,9 @@ def _descent_advice(settings: Settings) -> str:
 def _indivisible_dim_advice(settings: Settings) -> str:
     dim = settings["N"]
     return (
-        f"Where 8 does not divide N, random starts end in one larger block. For the lower error, "
-        f"use OctonionBind({dim}), or learn with N={-(-dim // 8) * 8}."
+        "When 8 does not divide N, a random start ends with one large block where the octonion "
+        f"layer has several smaller ones. For the lower error, use OctonionBind({dim}), or train "
+        f"with N={-(-dim // 8) * 8}."
     )
 
 
@@ -210,9 +231,12 @@ def _print_blocks(structure: BlockStructure, names: list[str | None], where: str
     shapes = map(_plots.block_shape, structure.sizes, structure.bound_sizes)
     named = (f"{x} {name}" if name else x for x, name in zip(shapes, names, strict=True))
     print(
-        f"Blocks{where} (key->bundle): {', '.join(named)}; {structure.off_block:.2%} of the energy "
-        "outside"
+        f"Blocks{where} (key size->bundle size): {', '.join(named)}; {structure.off_block:.2%} of "
+        "the energy is outside them"
     )
     if any(distance is not None for distance in structure.hurwitz):
         distances = ", ".join("none" if d is None else f"{d:.3f}" for d in structure.hurwitz)
-        print(f"Distance from the Hurwitz equations: {distances} (0 solves them, 1 is the most)")
+        print(
+            f"Distance of each block from the Hurwitz equations: {distances} (0 is an exact "
+            "solution, such as the octonions, and 1 is the maximum)"
+        )

@@ -1,1 +1,1 @@
-"""One run, from a config to a directory of results."""
+"""Everything that `train` does for one run."""

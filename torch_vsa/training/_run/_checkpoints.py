@@ -1,8 +1,8 @@
-"""The checkpoint of a run, and the settings that resuming from it implies.
+"""Reads and writes a run's checkpoint, and merges its settings with those of a resumed run.
 
-A checkpoint is Lightning's, with one more entry, ``"torch_vsa"``: the format version, the settings,
-checksums of the data, the rows of metrics.csv and, under a scheduler, the job that wrote it. The
-solver's has that entry and a state dict.
+A checkpoint is Lightning's, with one more entry, ``"torch_vsa"``. That holds the format version,
+the settings, checksums of the data, the rows of metrics.csv and, under a scheduler, the job that
+wrote it. The solver's checkpoint has only that entry, the step and a state dict.
 """
 
 import shlex
@@ -19,7 +19,7 @@ from .._config._settings import Settings, bound_dim_of
 
 NAME = "last.ckpt"
 
-# These decide what the stored tensors mean, and what a result may say about them.
+# Resuming refuses to change these, since the stored tensors and errors only make sense with them.
 _FIXED_ON_RESUME = (
     *("N", "N_c", "L", "seed", "method", "loss", "batches", "tied", "block"),
     *("optimizer.name", "data.kind", "data.holdout", "data.keys_holdout", "init"),
@@ -52,8 +52,8 @@ def read(location: str) -> Checkpoint:
     path = Path(location)
     if is_sweep(path):
         raise ValueError(
-            f"{path} holds a sweep. To finish it, give resume={shlex.quote(location)} to the "
-            "command line, without -m. Otherwise pass the directory of one of its runs."
+            f"{path} holds a sweep. To finish it, pass resume={shlex.quote(location)} on the "
+            "command line, without -m. To resume a single run, pass that run's directory."
         )
     path = path / NAME if path.is_dir() else path
     if not path.is_file():
@@ -72,14 +72,14 @@ def read(location: str) -> Checkpoint:
 
 
 def resumed_settings(checkpoint: Checkpoint, settings: Settings, chosen: set[str]) -> Settings:
-    """The stored settings, under those that the user chose now. A null chooses nothing."""
+    """The stored settings, overridden by those that the user has now set, except to null."""
     stored = checkpoint.settings
     changes = {key: settings[key] for key in chosen if settings[key] is not None}
     if "N_c" in changes:
         changes["N_c"] = bound_dim_of(changes["N_c"], stored["N"])
     for key in _FIXED_ON_RESUME:
         if key in changes and changes[key] != stored.get(key):
-            name = key.removesuffix(".name").removesuffix(".kind")  # As it is typed.
+            name = key.removesuffix(".name").removesuffix(".kind")  # The key as the user types it.
             raise ValueError(
                 f"Cannot resume with {name}={changes[key]}: {checkpoint.path} was trained with "
                 f"{name}={_as_typed(stored.get(key))}. Leave {name} out, or start a new run "
@@ -94,12 +94,13 @@ def _as_typed(value: Any) -> str:
 
 
 def _check_module(checkpoint: Checkpoint, given: Any) -> None:
-    """The class must be named again. It may have moved, but it must have kept its name."""
+    """Requires the user to name the subclass again. Its module may differ, but not its name."""
     stored = checkpoint.settings["module"]
     if stored is not None and given is None:
         raise ValueError(
-            f"{checkpoint.path} was trained by a subclass, and resuming imports nothing that a "
-            f"file names. If you trust that class, add module={shlex.quote(str(stored))}"
+            f"{checkpoint.path} was trained by a subclass, and for safety, resuming never imports "
+            "a class that only a file names. If you trust that class, add "
+            f"module={shlex.quote(str(stored))}"
         )
     if str(given).rpartition(".")[2] != str(stored).rpartition(".")[2]:
         raise ValueError(

@@ -16,8 +16,8 @@ from .._checkpoint_format import ARGUMENTS
 from .._config._settings import RunError, Settings, checkpoint_interval, module_arguments
 from .._datasets._pairs import PairSource
 from .._module import BindingModule
+from .._scheduling import PlaceholderLoader
 from .._seeding import seed_globally, seeded_globally
-from .._trainer_limits import PlaceholderLoader
 from ._checkpoints import NAME, Checkpoint
 from ._process_state import isolated_lightning
 from ._slurm import DeferredSignals, StoppedBySignal
@@ -32,7 +32,7 @@ def build_module(
 ) -> BindingModule:
     name = settings["module"]
     cls = BindingModule if name is None else _import_module_class(str(name))
-    # What is null is left out, so that a subclass's own defaults apply.
+    # Settings that are null are left out, so that a subclass's own defaults apply.
     arguments = {
         each: settings[key] for each, key in ARGUMENTS.items() if settings[key] is not None
     }
@@ -41,7 +41,10 @@ def build_module(
     if name is None:
         return cls(layer, pairs, **arguments)
     for key in own.keys() & {*ARGUMENTS, "layer", "data"}:
-        raise ValueError(f"module_args.{key} has a setting of its own. --help lists them.")
+        raise ValueError(
+            f"Do not pass {key} through module_args, since the run sets it. --help lists the "
+            "run's settings."
+        )
     try:
         inspect.signature(cls).bind(layer, pairs, **arguments)
     except TypeError as error:
@@ -49,16 +52,24 @@ def build_module(
             f"{name} cannot take the run's arguments: {error}. Write its constructor as "
             "__init__(self, layer, pairs, **options), and pass all of those on to super()."
         ) from None
-    with seeded_globally(settings["seed"]):  # For parameters of its own.
+    with seeded_globally(settings["seed"]):  # The subclass may initialise parameters of its own.
         module = cls(layer, pairs, **arguments)
     found = {"N": module.layer.dim, "N_c": module.layer.bound_dim, "L": module.pairs}
     for key, value in (found | {"seed": module.seed}).items():
         if value != settings[key]:
-            raise ValueError(f"{name} has {key}={value}, but the run has {key}={settings[key]}.")
+            raise ValueError(
+                f"{name} has {key}={value}, but the run has {key}={settings[key]}. Make them agree."
+            )
     if settings["init"] and module.layer is not layer and not _are_equal(module.layer, layer):
-        raise ValueError(f"{name} replaces the layer, and with it init. Copy the layer's weights.")
+        raise ValueError(
+            f"{name} replaces the layer, which discards the weights from init. Copy those weights "
+            "into the new layer."
+        )
     if module._data is not data and not data.is_gaussian:
-        raise ValueError(f"{name} drops the vectors. Pass its argument data on to super().")
+        raise ValueError(
+            f"{name} ignores the vectors from data.path. Pass its argument data on to "
+            "super().__init__."
+        )
     return module
 
 
@@ -67,7 +78,10 @@ def _are_equal(one: LearnableQuadraticBind, other: LearnableQuadraticBind) -> bo
 
 
 def _import_module_class(name: str) -> type[BindingModule]:
-    """Also finds a package in the working directory, which an installed command does not search."""
+    """Imports the class that `module=` names.
+
+    It also searches the working directory, which an installed command does not have on its path.
+    """
     here = to_absolute_path(".")
     sys.path.append(here)
     try:
@@ -91,9 +105,10 @@ def fit_module(
     signals: DeferredSignals,
     verbose: bool,
 ) -> LearnableQuadraticBind | None:
-    """The trained layer, or None in all processes but the first."""
+    """Returns the trained layer on rank 0, and None on the other ranks."""
     is_subclass = run.settings["module"] is not None
-    # Our own module has no use for epochs, and one long one leaves trainer.max_epochs no limit.
+    # The plain BindingModule needs no epochs, so it runs as one endless epoch. trainer.max_epochs
+    # alone then cannot cut the run short.
     loader = None if is_subclass else PlaceholderLoader()
     seeding = seeded_globally(run.settings["seed"], enabled=is_subclass)
     with isolated_lightning(), seeding, ExitStack() as bars:
@@ -101,23 +116,26 @@ def fit_module(
         try:
             trainer = build_trainer(run, callback)
             trainer.fit(module, loader, ckpt_path=start.path if start else None)
-        except SystemExit:  # Lightning's answer to Ctrl-C and SIGTERM.
+        except SystemExit:  # Lightning raises this on Ctrl-C and SIGTERM.
             raise KeyboardInterrupt from None
         except (RunError, StoppedBySignal):
             raise
         except Exception as error:
-            if callback.has_stepped or (trainer and is_subclass):  # Its author needs the traceback.
-                raise
+            if callback.has_stepped or (trainer and is_subclass):
+                raise  # This is probably a bug and not a bad option, so keep the traceback.
             raise RunError(f"trainer: {error}") from error  # Lightning checks some options late.
     if not run.history:
-        raise RunError("trainer: its limits leave no step to take. Pass steps=1 instead.")
+        raise RunError("trainer: its limits allow no training step. Pass steps=1 instead.")
     return module.cpu().float().layer if trainer.is_global_zero else None
 
 
 class _TrackingCallback(lightning.Callback):
-    """Measures the errors and writes the checkpoint. Every process measures, and so all agree."""
+    """Measures the errors, shows progress and writes the checkpoint.
 
-    monitor = None  # It reads no metrics, so the module need not log for it.
+    Every rank measures the errors, so that all ranks agree on whether the run has diverged.
+    """
+
+    monitor = None  # Tells the module that this callback reads no logged metrics.
 
     def __init__(
         self,
@@ -130,13 +148,11 @@ class _TrackingCallback(lightning.Callback):
     ) -> None:
         self.run, self.module, self.start, self.signals = run, module, start, signals
         self.bars, self.verbose = bars, verbose
-        # Exact errors cost a factor of N more than a step on the grid. This keeps them near 10%.
-        grid_interval = (
-            module.layer.P.shape[-2:].numel() // 24 * (run.settings["batches"] == "grid")
-        )
-        self.interval = max(
-            1, module.steps // _MEASUREMENTS_PER_RUN, min(grid_interval, module.steps // 4)
-        )
+        # Computing the exact errors costs about N times as much as a step on a grid. This interval
+        # keeps them to about 10% of the run's time.
+        is_grid = run.settings["batches"] == "grid"
+        grid_interval = min(module.layer.P.shape[-2:].numel() // 24, module.steps // 4)
+        self.interval = max(1, module.steps // _MEASUREMENTS_PER_RUN, grid_interval * is_grid)
         self.checkpoint_every = checkpoint_interval(run.settings)
         self.advance: Advance
         self.status = ""
@@ -156,7 +172,8 @@ class _TrackingCallback(lightning.Callback):
             self._measure(trainer)
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        if self.run.settings["module"] is not None:  # So that its own noise resumes exactly too.
+        # Reseed at each step, so that a subclass's own random draws are the same after resuming.
+        if self.run.settings["module"] is not None:
             seed_globally(self.module.seed, trainer.global_rank, trainer.global_step, 0)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
@@ -181,7 +198,10 @@ class _TrackingCallback(lightning.Callback):
         checkpoint.update(self.run.checkpoint_entry())
 
     def _agreed_signal(self, trainer: lightning.Trainer) -> int:
-        """A signal reaches the processes at different steps, or only one of them."""
+        """The signal that any rank has received, or 0.
+
+        A signal may reach the ranks at different steps, or reach only one of them.
+        """
         if self.run.job is None or trainer.world_size == 1:
             return self.signals.received
         received = torch.tensor(self.signals.received, device=self.module.device)

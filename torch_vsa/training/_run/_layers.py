@@ -1,4 +1,4 @@
-"""The layer that a run starts from, and the one that it saves."""
+"""The layer that a run starts from, and the layer that it saves."""
 
 import os
 from functools import partial
@@ -15,7 +15,7 @@ from .._seeding import seeded_generator
 
 
 def read_init(location: str) -> Binding:
-    """A layer file, or the directory of a finished run."""
+    """Loads the layer that `init=` names: a layer file, or the directory of a finished run."""
     path = os.path.join(location, "binding.pt") if os.path.isdir(location) else location
     if not os.path.isfile(path):
         raise FileNotFoundError(f"init: there is no layer file {path}.")
@@ -25,11 +25,12 @@ def read_init(location: str) -> Binding:
 def settings_from_init(
     saved: Binding, settings: Settings, chosen: set[str], data: PairSource
 ) -> Settings:
-    """The shape follows the saved layer, and so does the layout where the user chose none."""
+    """Takes N and N_c from the saved layer, and `block` and `tied` unless the user set them."""
     dim = data.dim or saved.dim
     if dim != saved.dim:
         raise ValueError(
-            f"The layer in init has N={saved.dim}, but the vectors have {dim} entries."
+            f"The layer in init has N={saved.dim}, but the vectors have {dim} entries. Pass a "
+            "layer of that size, or leave out init."
         )
     asked = {"N": settings["N"] or dim, "N_c": bound_dim_of(settings["N_c"], dim)}
     shape = {"N": dim, "N_c": saved.bound_dim}
@@ -62,17 +63,21 @@ def initial_layer(
         estimator = partial(round_trip, candidate)
         return sum(data.with_splits_swapped().held_out_errors(estimator, settings["L"], layer.dim))
 
-    # A run on these vectors saved its layer in their units. Any other suits unit variance.
+    # If a run on these vectors saved the layer, it expects them in the files' units. Any other
+    # layer expects unit variance. The file does not say which it is, so try both.
     return min(layer, _rescaled(layer, *(1 / scale for scale in _scales(data))), key=error)
 
 
 def layer_to_save(layer: LearnableQuadraticBind, data: PairSource) -> LearnableQuadraticBind:
-    """Training saw rescaled rows. The saved layer takes them as they are in the files."""
+    """Undoes the normalisation of the vectors, so that the layer works in the files' units."""
     return plain_layer(layer) if data.is_gaussian else _rescaled(layer, *_scales(data))
 
 
 def plain_layer(layer: LearnableQuadraticBind) -> LearnableQuadraticBind:
-    """A module may have changed its layer's class, or pruned it. A file holds only P, Q and R."""
+    """The layer as a plain `LearnableQuadraticBind`, since a file holds only P, Q and R.
+
+    A subclass of the module may have pruned the layer, or replaced it with one of another class.
+    """
     is_plain = layer.state_dict().keys() <= TENSOR_NAMES
     return layer if is_plain and type(layer) is LearnableQuadraticBind else _rescaled(layer, 1, 1)
 

@@ -1,4 +1,4 @@
-"""Keeps the caller's state out of a run, and leaves the process as the run found it."""
+"""Keeps the caller's global state from affecting a run, and restores it afterwards."""
 
 import logging
 import os
@@ -12,10 +12,10 @@ import torch
 
 from ..._utils import _checks, _dtypes
 
-# A profiler's report is a notice too, but one that was asked for.
+# Lightning's INFO messages are hidden, except for a profiler's report, which the user asked for.
 _LOG_LEVELS = {"pytorch": "WARNING", "fabric": "WARNING", "pytorch.profilers": "INFO"}
 
-# All of these are about choices that we made on purpose.
+# Lightning warns about these things, but a run does them on purpose.
 _IGNORED_WARNINGS = (
     ".*GPU available but not used",
     ".*resuming from a checkpoint that ended before the epoch ended",
@@ -27,11 +27,14 @@ _CUBLAS = "CUBLAS_WORKSPACE_CONFIG"  # Lightning sets it for deterministic=True.
 
 @contextmanager
 def torch_defaults() -> Iterator[None]:
-    """The trainer's keys alone choose device and precision."""
+    """Overrides the caller's default device, autocast and `no_grad`.
+
+    The device and the precision then depend only on the trainer's settings.
+    """
     cpu = torch.device("cpu")
     with ExitStack() as stack:
-        # Neither context is free: one slows every call, and the other keeps mixed precision from
-        # renewing its casts.
+        # Each context is entered only if needed. A device context slows down every torch call, and
+        # an outer autocast context keeps mixed precision from refreshing its cached weights.
         if torch.empty(0).device != cpu:
             stack.enter_context(cpu)
         if torch.is_autocast_enabled("cpu"):
@@ -42,7 +45,7 @@ def torch_defaults() -> Iterator[None]:
 
 @contextmanager
 def isolated_lightning() -> Iterator[None]:
-    """Hides Lightning's notices, and afterwards undoes what it sets for the whole process."""
+    """Silences Lightning, and afterwards restores the global state that it changes."""
     from lightning.pytorch.utilities import rank_zero_only
 
     with warnings.catch_warnings(), ExitStack() as undo:
@@ -52,7 +55,8 @@ def isolated_lightning() -> Iterator[None]:
             logger = logging.getLogger(f"lightning.{name}")
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(level)
-        on_interrupt = signal.getsignal(signal.SIGINT)  # Lightning ignores a second Ctrl-C.
+        # After one Ctrl-C, Lightning sets SIGINT to be ignored.
+        on_interrupt = signal.getsignal(signal.SIGINT)
         if on_interrupt and threading.current_thread() is threading.main_thread():
             undo.callback(signal.signal, signal.SIGINT, on_interrupt)
         undo.callback(

@@ -1,4 +1,4 @@
-"""What SLURM and submitit tell a job: who it is, whether it ran before, and when to stop."""
+"""SLURM and submitit: the job's ID, whether it was requeued, and the signals that stop it."""
 
 import os
 import signal
@@ -11,7 +11,7 @@ from typing import Any
 
 
 def job_id() -> str | None:
-    """Stays the same when the job is requeued. None away from a scheduler."""
+    """An ID that stays the same when the job is requeued, or None outside a scheduler."""
     if _is_local_job():
         return f"local-{os.environ.get('SUBMITIT_LOCAL_JOB_ID')}"
     if "SLURM_ARRAY_JOB_ID" in os.environ:
@@ -30,15 +30,16 @@ def _is_local_job() -> bool:
 
 
 class StoppedBySignal(Exception):
-    """Raised once a checkpoint is written, to let the signal that asked for it take effect."""
+    """Ends the training loop after a signal, once the checkpoint has been written."""
 
 
 class DeferredSignals:
-    """Holds a scheduler's signals back until a step ends, when a checkpoint can be whole."""
+    """Defers a scheduler's signals to the end of a step, when a checkpoint can be written."""
 
     def __init__(self) -> None:
         self.received = 0
-        self.handles_signal = True  # Of several processes one answers, and the others end quietly.
+        # Under DDP, only rank 0 handles the signal, and the other ranks end quietly.
+        self.handles_signal = True
         self._before: dict[int, Any] = {}
         self._handlers: dict[int, Any] = {}
         if job_id() is None or threading.current_thread() is not threading.main_thread():
@@ -47,10 +48,10 @@ class DeferredSignals:
             if signal.getsignal(number) == signal.SIG_DFL:
                 self._handlers[number] = self._note
         if "SUBMITIT_EXECUTOR" in os.environ:
-            # submitit lets SIGTERM pass, and requeues on a signal of its own.
+            # submitit ignores SIGTERM, and requeues on a signal of its own.
             self._handlers[signal.SIGTERM] = signal.getsignal(signal.SIGTERM)
             name = os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
-            self._handlers[signal.DeferredSignals[f"SIG{name}"]] = self._note
+            self._handlers[signal.Signals[f"SIG{name}"]] = self._note
         self._before = {number: signal.getsignal(number) for number in self._handlers}
 
     def listen(self) -> None:
@@ -59,6 +60,7 @@ class DeferredSignals:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """Defers the signals within the block. Afterwards, the one that arrived takes effect."""
         self.listen()
         try:
             with suppress(StoppedBySignal):
@@ -70,7 +72,7 @@ class DeferredSignals:
             self._deliver()
 
     def _note(self, number: int, _: object) -> None:
-        # SLURM follows a warning with SIGTERM, which must not cancel the requeue.
+        # SLURM sends SIGTERM after its warning signal, and that must not cancel the requeue.
         if self.received in (0, signal.SIGTERM):
             self.received = number
 
@@ -83,7 +85,7 @@ class DeferredSignals:
 
 
 def _requeue() -> None:
-    """Exits, unless SLURM refuses."""
+    """Asks SLURM to requeue this job, and exits. If SLURM refuses, it returns."""
     try:
         subprocess.run(["scontrol", "requeue", str(job_id())], check=True, timeout=60)
     except (OSError, subprocess.SubprocessError) as error:

@@ -1,4 +1,4 @@
-"""What a run keeps as it goes: its errors so far, and a checkpoint."""
+"""Tracks a run in progress: records its errors, detects divergence and writes metrics.csv."""
 
 import csv
 import io
@@ -23,17 +23,20 @@ if TYPE_CHECKING:
 
 
 def resuming_arguments(directory: Path, module: str | None) -> str:
-    """What continues a run in place."""
+    """The command-line arguments that resume a run in its own directory."""
     arguments = [f"resume={directory}", f"hydra.run.dir={directory}"]
     return shlex.join(arguments + ([f"module={module}"] if module else []))
 
 
 @dataclass(frozen=True)
 class RunTracker:
-    cfg: DictConfig  # For the trainer's options, which may name code and so are never stored.
+    """What a run was started with, and the history of its errors so far."""
+
+    # Kept for the trainer's options, which may name classes and so are never stored.
+    cfg: DictConfig
     settings: Settings
     data: PairSource
-    module: "BindingModule | None"  # The solver has none.
+    module: "BindingModule | None"  # None for the solver.
     directory: Path
     history: History
     job: JobStamp | None
@@ -42,8 +45,8 @@ class RunTracker:
         for key, rows in (("data.path", self.data.values), ("data.keys", self.data.keys)):
             if rows:
                 held = 0 if rows.are_roles else len(rows.held_out)
-                size = f"{len(rows.training) + held:,} x {self.settings['N']}"
-                print(f"{key}: {size} numbers, with {held:,} rows held out")
+                size = f"{len(rows.training) + held:,} vectors of size {self.settings['N']}"
+                print(f"{key}: {size}, of which {held:,} are held out")
         if checkpoint is None:
             print(f"Writing to {self.directory}", flush=True)
         elif checkpoint.path.parent.samefile(self.directory):
@@ -56,7 +59,10 @@ class RunTracker:
             )
 
     def add(self, step: int, errors: tuple[float, float]) -> str:
-        """Notes the errors after ``step`` steps and returns them as text, unless they blew up."""
+        """Records the errors after ``step`` steps, and returns them as text for the progress bar.
+
+        It raises `RunError` if the run has diverged.
+        """
         self.history.append([step, *errors])
         if self._has_diverged(step, errors):
             raise RunError(
@@ -74,15 +80,15 @@ class RunTracker:
     def _has_diverged(self, step: int, errors: tuple[float, float]) -> bool:
         if not math.isfinite(sum(errors)):
             return True
-        if self.settings["module"] is not None:  # Its loss need not keep these errors low.
+        if self.settings["module"] is not None:  # A subclass's loss need not keep these errors low.
             return False
-        # Answering zero has error 1. Early on a hot run may pass that, and still recover.
+        # Predicting zero has an error of 1. With a high learning rate, a run may exceed that early
+        # on and still recover, so the limit is only strict at the last step.
         leeway = 1.05 if step >= self.settings["steps"] else 1e6
         allowed = leeway * max(1, *self.history[0][1:])
         if max(errors) > allowed and self.module and not self.data.is_gaussian:
-            errors = self.module._measured_errors(
-                self.data.with_splits_swapped()
-            )  # It may only overfit.
+            # A high held-out error may just be overfitting, so judge by the training rows.
+            errors = self.module._measured_errors(self.data.with_splits_swapped())
         return max(errors) > allowed
 
     def _remedy(self) -> str:

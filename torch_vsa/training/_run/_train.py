@@ -1,4 +1,4 @@
-"""One run, from a config to a directory of results."""
+"""`train`: prepares a run, runs gradient descent or the solver, and saves the results."""
 
 import tempfile
 import time
@@ -38,7 +38,7 @@ _RESULTS = "binding.pt", "result.json", "metrics.csv", "curve.png", "blocks.png"
 
 
 def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict[str, Any]:
-    """Does what the command line does, and returns the contents of result.json.
+    """Runs training as the command line does, and returns the contents of result.json.
 
     Args:
         cfg: The settings, from `config`.
@@ -46,8 +46,8 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
         verbose: Whether to print progress and a table of errors.
 
     Returns:
-        The errors, baselines, blocks and settings. Under DDP, all processes but the first get an
-        empty dict.
+        The errors, baselines, blocks and settings. Under DDP, every rank except 0 gets an empty
+        dict.
 
     Raises:
         RunError: If the settings are bad, or the run diverges.
@@ -58,7 +58,7 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
     signals = DeferredSignals()
     with signals.held(), torch_defaults():
         return _train(cfg, Path(directory), signals, verbose)
-    return {}  # A signal stopped the run, and the first process answers it.
+    return {}  # Only the other ranks of DDP get here, after a signal has stopped the run.
 
 
 def _train(
@@ -79,9 +79,11 @@ def _train(
             return {}
         layer, saved = _layers.plain_layer(trained), _layers.layer_to_save(trained, run.data)
     seconds = time.perf_counter() - started
-    save(saved, directory / "binding.pt")  # First, so that nothing in a report can lose it.
+    # The layer is saved first, so that a failure in the report cannot lose it.
+    save(saved, directory / "binding.pt")
     run.write_metrics()
-    if checkpoint and not (directory / _checkpoints.NAME).exists():  # No step was left.
+    # If a resumed run had no steps left, it wrote no checkpoint, so copy the old one.
+    if checkpoint and not (directory / _checkpoints.NAME).exists():
         with atomic_write(directory / _checkpoints.NAME) as file:
             file.write(checkpoint.path.read_bytes())
     from .._reports._report import report  # Imports matplotlib.
@@ -92,7 +94,10 @@ def _train(
 def _prepare(
     cfg: DictConfig, directory: Path, verbose: bool
 ) -> tuple[RunTracker, StoredBind | None, Checkpoint | None]:
-    """The run, the layer that it starts from unless the solver draws one, and its checkpoint."""
+    """Returns the run, its initial layer, and the checkpoint to resume from, if any.
+
+    The layer is None if the solver is to draw its own.
+    """
     settings, chosen, checkpoint = _read_settings(cfg)
     data, saved = _read_data(settings, checkpoint), None
     if settings["init"] is not None and checkpoint is None:
@@ -127,19 +132,19 @@ def _prepare(
 
 
 def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | None]:
-    """The settings, the keys that the user chose, and the checkpoint that gave the others."""
+    """The settings, the keys that the user chose, and the checkpoint to resume from, if any."""
     settings, checkpoint = flat_values(cfg), None
     chosen = settings.keys() & typed_keys(cfg)
     check_keys(settings)
     if settings["resume"] is not None or settings["init"] is not None:
-        chosen |= changed_keys(cfg)  # Only now, since composing the defaults takes a while.
+        chosen |= changed_keys(cfg)  # Other runs do not need this, and it is slow.
     for key in PATH_KEYS:
         if settings.get(key) is not None:
             settings[key] = absolute_path(settings[key])
     if (resume := settings["resume"]) is not None:
         checkpoint = _checkpoints.read(resume)
         settings = _checkpoints.resumed_settings(checkpoint, settings, chosen)
-        chosen.add("method")  # The checkpoint has settled it.
+        chosen.add("method")  # The checkpoint decides the method, so it is not a mere default.
     del settings["resume"]
     _check_processes(settings)
     return settings, chosen, checkpoint
@@ -165,12 +170,16 @@ def _check_writable(directory: Path) -> None:
 
 
 def _set_earlier_run_aside(directory: Path, resumed: Path | None) -> None:
-    """A reused directory must neither lose the earlier results nor pass them off as new."""
+    """Moves an earlier run's files into a subdirectory.
+
+    That way they are neither overwritten nor mistaken for the results of this run.
+    """
     found = [path for name in (*_RESULTS, _checkpoints.NAME) for path in directory.glob(name)]
     found += directory.glob("*hpc_ckpt_*")  # Under SLURM, Lightning would continue any of these.
     others = [path for path in found if not (resumed and path.samefile(resumed))]
     if others != found and [path.name for path in others] == ["metrics.csv"]:
-        return  # An unfinished run goes on in place, and its checkpoint holds those rows.
+        # An unfinished run resumes in place, and its checkpoint holds the rows of metrics.csv.
+        return
     found = others
     if found:
         aside = Path(tempfile.mkdtemp(prefix=time.strftime("before-%Y%m%d-%H%M%S-"), dir=directory))
@@ -193,7 +202,7 @@ def _check_processes(settings: Settings) -> None:
 
 
 class _SolverFinished(Exception):
-    pass
+    """Raised from the solver's callback to end its loop."""
 
 
 def _solve(
@@ -203,13 +212,15 @@ def _solve(
     signals: DeferredSignals,
     verbose: bool,
 ) -> StoredBind:
+    """Runs the fixed-point solver, with the same metrics and checkpoints as gradient descent."""
     settings, history = run.settings, run.history
     layer = start if checkpoint is None else QuadraticBind(**checkpoint.state_dict)
     if verbose:
         run.announce(checkpoint)
 
     def is_finished() -> bool:
-        # Judged on the whole history, so that a resumed run stops where an unbroken one does.
+        # This uses the whole history, so that a resumed run stops at the same step as an
+        # uninterrupted one.
         return len(history) >= settings["steps"] or run.has_converged()
 
     def after_iteration(solution: Solution) -> None:

@@ -1,4 +1,4 @@
-"""Builds the Lightning trainer, and refuses the options under which a run would lose its result."""
+"""Builds the Lightning trainer, and refuses options that do not work with a run."""
 
 import os
 import re
@@ -67,31 +67,35 @@ def _named_logger(name: str, directory: Path) -> Logger:
 def _check_arguments(arguments: dict[str, Any]) -> None:
     for key, value in arguments.items():
         if key == "max_steps":
-            raise ValueError(f"the rate follows the length of the run. Pass steps={value} instead.")
+            raise ValueError(
+                f"max_steps would not change the learning rate schedule. Pass steps={value} "
+                "instead."
+            )
         if key == "default_root_dir":
             raise ValueError(f"Hydra picks the directory. Pass hydra.run.dir={value} instead.")
         if key == "callbacks":
             raise ValueError(
-                "a run has its own callbacks. Leave out +trainer.callbacks, or fit a "
+                "a run uses only its own callbacks. Leave out +trainer.callbacks, or fit a "
                 "torch_vsa.training.BindingModule with a Trainer of your own."
             )
         if key == "enable_checkpointing" and value:
             raise ValueError(f"a run always writes {_checkpoints.NAME}. Leave out +trainer.{key}.")
         if key in ("max_epochs", "limit_train_batches") and value == 0:
-            raise ValueError(f"{key}=0 leaves no step to take. Pass steps=1 instead.")
+            raise ValueError(f"{key}=0 allows no training step. Pass steps=1 instead.")
         if key == "accumulate_grad_batches" and value != 1:
             raise ValueError(
-                "a checkpoint would not remember accumulation. Raise batch_size instead."
+                "checkpoints do not store accumulate_grad_batches, so a resumed run would "
+                "differ. Raise batch_size instead."
             )
-        # By name too, since Lightning would first ask for a GPU or for another package.
-        if (
-            key == "strategy"
-            and isinstance(value, str)
-            and not _SUPPORTED_STRATEGIES.fullmatch(value)
-        ):
+        # `_check_strategy` checks the strategy too, but Lightning may fail before that, by asking
+        # for a GPU or for another package.
+        names_strategy = key == "strategy" and isinstance(value, str)
+        if names_strategy and not _SUPPORTED_STRATEGIES.fullmatch(value):
             raise ValueError(_USE_DDP)
         if key == "devices" and str(value).startswith(("cuda", "gpu", "mps")):
-            raise ValueError("devices counts the devices. Pass trainer=gpu to use a GPU.")
+            raise ValueError(
+                "devices takes a number of devices, not a name. Pass trainer=gpu to use a GPU."
+            )
         if key == "accelerator" and value in ("gpu", "cuda") and not _has_gpu():
             raise ValueError("torch finds no GPU here. Pass trainer.accelerator=cpu instead.")
 
@@ -110,8 +114,8 @@ def _check_strategy(trainer: lightning.Trainer) -> None:
     unmanaged = isinstance(getattr(strategy, "cluster_environment", None), LightningEnvironment)
     if trainer.num_nodes > 1 and unmanaged and "MASTER_PORT" not in os.environ:
         raise ValueError(
-            "the other nodes could never find this one. Start the command with srun or torchrun, "
-            "or pass trainer.num_nodes=1."
+            "several nodes need a launcher that connects them. Start the command with srun or "
+            "torchrun, or pass trainer.num_nodes=1."
         )
 
 
