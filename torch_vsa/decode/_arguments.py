@@ -85,7 +85,7 @@ def as_tensors(layer: Binding, *arguments: Any) -> list[Any]:
 
 
 def as_tensors_in_own_dtype(layer: Binding, *arguments: Any) -> list[Any]:
-    """Like `as_tensors`, but an array keeps its dtype, which tells its rounding error."""
+    """Like `as_tensors`, but an array keeps its dtype, so that its rounding error is known."""
     device = next((x.device for x in arguments if isinstance(x, Tensor)), layer._placement()[0])
     tensors = map(_arrays.as_tensor, arguments)
     return [x if x is given else x.to(device) for x, given in zip(tensors, arguments, strict=True)]

@@ -16,7 +16,7 @@ from ..layers._binding import Device
 # A chunk of float32 scores takes 16 MiB. From 32 MiB on, malloc would map new memory for each one.
 _QUERY_CHUNK, _WORD_CHUNK = 512, 8192
 # The best score is found in two steps: the best group of this many scores, and then the best score
-# in that group. A size near the square root of `_WORD_CHUNK` leaves the least for those two to do.
+# in that group. A size near the square root of `_WORD_CHUNK` minimises the work of the two steps.
 _GROUP = 128
 
 
@@ -161,7 +161,7 @@ def _top_words(queries: Tensor, codebook: Tensor, k: int, metric: str) -> tuple[
         at = at + n * _WORD_CHUNK
         if found is not None:
             both = torch.cat([found[0], best], 1)
-            best, kept = _stable_topk(both, min(k, (n * _WORD_CHUNK) + len(words)))
+            best, kept = _stable_topk(both, min(k, n * _WORD_CHUNK + len(words)))
             at = torch.cat([found[1], at], 1).gather(1, kept)
         found = best, at
     return best, at

@@ -95,8 +95,8 @@ def factor(
 def _search_each(
     search: FactorSearch, vectors: Tensor, seconds: float, advance: Advance
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The fields of a `Factors`. Each vector gets `seconds`, and `advance` takes a percentage."""
-    # These results remain for a vector that is zero or not finite.
+    """The fields of a `Factors`. `seconds` is per vector, and `advance` takes a percentage."""
+    # A vector that is zero or not finite is not searched, and keeps these initial results.
     indices = torch.full((len(vectors), search.count, search.factors), -1, device=vectors.device)
     residual = torch.where(vectors.isfinite().all(1), 1.0, math.nan).to(vectors.dtype)
     gave_up = vectors.new_zeros(len(vectors), dtype=torch.bool)

@@ -91,9 +91,15 @@ def lookup(
     restarts = _checks.count("restarts", restarts, minimum=0)
     if absent not in (True, False):
         raise TypeError(f"absent must be True or False, but got {absent!r}.")
-    _check_size(layer, pairs=keys.shape[-2], words=len(codebook))
+    pairs, words = keys.shape[-2], len(codebook)
+    # Each key needs a score for every word, a cosine with every key, and a vector as long as c.
+    _checks.size_limit(
+        f"Reading {pairs:,} keys together against {words:,} words",
+        pairs * max(words, pairs, layer.bound_dim),
+        "Use fewer keys or words, or unbind one key at a time and use Cleanup",
+    )
 
-    weights = keys.new_ones(keys.shape[-2]) if weights is None else weights
+    weights = keys.new_ones(pairs) if weights is None else weights
     shape = torch.broadcast_shapes(c.shape[:-1], keys.shape[:-2], weights.shape[:-1])
     batch = FlatBatch.of(layer, c, keys, codebook, shape=shape)
     gains = _gain_of_each_bundle(1.0 if gain is None else gain, batch)
@@ -110,15 +116,6 @@ def lookup(
         )
         results = decode_in_chunks(layer, side, settings, batch, keys, weights, gains, advance)
     return Lookup(*map(batch.unflatten, results))
-
-
-def _check_size(layer: Binding, pairs: int, words: int) -> None:
-    # Each key needs a score for every word, a cosine with every key, and a vector as long as c.
-    _checks.size_limit(
-        f"Reading {pairs:,} keys together against {words:,} words",
-        pairs * max(words, pairs, layer.bound_dim),
-        "Use fewer keys or words, or unbind one key at a time and use Cleanup",
-    )
 
 
 def _gain_of_each_bundle(gain: Any, batch: FlatBatch) -> Tensor:

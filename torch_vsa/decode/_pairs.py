@@ -103,7 +103,7 @@ def _find_pairs(
 ) -> tuple[Tensor, Tensor]:
     """The two fields of a `Pairs`, with the bundles on the first axis."""
     c = unit(batch.c.to(_dtypes.at_least_single(_dtypes.common_dtype(batch.c)))).to(batch.dtype)
-    # These results remain for a bundle that is zero or not finite, and if a codebook is all zero.
+    # These initial results are final if a bundle is zero or not finite, or a codebook is all zero.
     present = c.new_zeros(len(c), len(values), len(keys), dtype=torch.bool)
     residual = c.any(-1).to(c.dtype).where(c.isfinite().all(-1), math.nan)
     if not (values.any() and keys.any()):

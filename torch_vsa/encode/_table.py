@@ -6,14 +6,15 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
 
 from .._utils import _arrays, _checks, _chunks, _dtypes, _indices, _tracing
 from .._utils._lengths import residual_of, unit
 from .._utils._progress import delayed_progress
 from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
-from ._shared._arguments import check_device, checked_vectors
+from ._shared._arguments import as_int64, checked_vectors
 from ._shared._drawing import draw_keys
 from ._shared._encoder import Encoder, brief
 from ._shared._text_in_buffers import Texts
@@ -203,8 +204,11 @@ class Table(Encoder):
             cells = self._bind_entries(used)
             is_large = len(sizes) >= _MANY_COLUMNS and entries.numel() >= _MANY_CELLS
             is_tiled = is_large and cells.is_cpu and not cells.requires_grad
-        cells, entries = nn.functional.pad(cells, (0, 0, 0, 1)), entries.reshape(-1, len(sizes))
-        c = _sums_in_tiles(entries, cells) if is_tiled else _sums(entries, cells)
+        cells, entries = pad(cells, (0, 0, 0, 1)), entries.reshape(-1, len(sizes))
+        if is_tiled:
+            c = _sums_in_tiles(entries, cells)
+        else:
+            c = embedding_bag(entries, cells, mode="sum")
         return c.view(*indices.shape[:-1], self.layer.bound_dim)
 
     @_tracing.uncompiled
@@ -268,8 +272,7 @@ class Table(Encoder):
                 f"indices must have shape (..., columns) with columns={len(self._columns)}, but "
                 f"has shape {tuple(indices.shape)}. Give -1 for a missing cell."
             )
-        check_device("indices", indices, self._keys)
-        return _checks.plain(indices).long()
+        return as_int64("indices", indices, self._keys)
 
     def _draw(self) -> dict[str, Tensor]:
         layer, seed = self.layer, self.seed
@@ -297,14 +300,10 @@ class Table(Encoder):
         return f"columns={brief(names)}, unknown={self.unknown!r}, seed={self.seed}"
 
 
-def _sums(entries: Tensor, cells: Tensor) -> Tensor:
-    return nn.functional.embedding_bag(entries, cells, mode="sum")
-
-
 def _sums_in_tiles(entries: Tensor, cells: Tensor) -> Tensor:
     c = cells.new_empty(len(entries), cells.shape[1])
     for tile, out in zip(cells.split(_TILE, 1), c.split(_TILE, 1), strict=True):
-        out.copy_(_sums(entries, tile.contiguous()))
+        out.copy_(embedding_bag(entries, tile.contiguous(), mode="sum"))
     return c
 
 
@@ -346,7 +345,7 @@ def _coordinate_ascent(
             dots = scores[column][active] + torch.linalg.vecdot(target, total)[:, None]
             squares = torch.addmm(squared_norms[column], total, book.mT, alpha=2)
             squares += torch.linalg.vecdot(total, total)[:, None]
-            # A cell's squared norm is about dim, so a sum below 1 is empty but for rounding errors.
+            # A cell's squared norm is about dim, so a value below 1 is only rounding error.
             choice[:, column] = (dots * squares.clamp_(min=1).rsqrt_()).argmax(-1)
             total += book[choice[:, column]]
         changed = (choice != chosen[active]).any(-1)

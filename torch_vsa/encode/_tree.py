@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._utils import _checks, _chunks, _dtypes, _tracing
 from .._utils._progress import delayed_progress
-from ..layers._binding import Binding, require_bilinear
+from ..layers._binding import Binding, require_bilinear, require_rebinding
 from ._reading import Reading, nested
 from ._shared import _drawing
 from ._shared._arguments import checked_vectors
@@ -35,6 +35,7 @@ class Tree(Encoder):
 
     A *mark* is a fixed random vector of signs, for a symbol that is not a word. `role(s)` is a
     fixed random vector for the dict key or list position `s`.
+    `order` and `signs` are a fixed signed permutation.
     With `under(s, x) = layer(signs * x[order], role(s))`, the vector of
 
     - a word is its vector in `words`, scaled to unit variance;
@@ -243,12 +244,7 @@ def _check_sizes(layer: Binding, words: Vocabulary) -> None:
             f"words must be a Vocabulary, but got {type(words).__name__}. "
             f"Pass Vocabulary({layer.dim}, names), or Vocabulary.from_vectors(names, vectors)."
         )
-    if layer.bound_dim != layer.dim:
-        raise ValueError(
-            f"A tree binds the results of earlier binds, so it needs bound_dim == dim, but the "
-            f"layer has dim={layer.dim} and bound_dim={layer.bound_dim}. Use a layer such as "
-            f"OctonionBind({layer.dim})."
-        )
+    require_rebinding(layer, "Tree")
     if words.dim != layer.dim:
         raise ValueError(
             f"The words have dim={words.dim} and the layer has dim={layer.dim}. "

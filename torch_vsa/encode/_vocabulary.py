@@ -348,7 +348,7 @@ class Vocabulary(TextInBuffers):
             _new_rows.draw_into(self.vectors, list(self._rows), self.seed)
 
     def _first_value(self, name: str, like: Tensor) -> Tensor:
-        """Names that transformers finds no vectors for get their seeded vectors."""
+        """If a transformers checkpoint lacks the vectors, the names get their seeded ones."""
         if name == "vectors":
             return _new_rows.draw_into(like, list(self._rows), self.seed)
         return super()._first_value(name, like)
@@ -415,15 +415,14 @@ def codebook_of(words: Vocabulary | Tensor, dim: int, held: Tensor) -> Tensor:
         if not len(words):
             raise ValueError(_EMPTY)
         words = words.vectors
-    if not isinstance(words, Mapping):
+    if not isinstance(words, Mapping):  # `check_codebook` has a more helpful error for a dict.
         words = checked_vectors("words", words, dim, held)
     return check_codebook(words)
 
 
 def _embed(indices: Tensor, table: Tensor) -> Tensor:
     if _tracing.may_drop_repeats() and table.requires_grad and torch.is_grad_enabled():
-        # Inductor in older torch releases can compile a wrong gradient for repeated indices. It
-        # does not compile the gradient of `embedding_bag`, which runs torch's own kernel.
+        # Inductor's bug cannot affect `embedding_bag`, whose gradient runs torch's own kernel.
         rows = nn.functional.embedding_bag(indices.reshape(-1, 1), table, mode="sum")
         return rows.view(*indices.shape, table.shape[1])
     return nn.functional.embedding(indices, table)

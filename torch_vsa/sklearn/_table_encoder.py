@@ -73,25 +73,22 @@ class TableEncoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             The estimator itself.
         """
         with fresh_fit(self):
-            self._fit(X)
+            dim = _checks.count("dim", self.dim, minimum=4)
+            degree = _checks.count("degree", self.degree)
+            seed = seed_of(self.random_state)
+            X = X if _has_names(X) else self._as_array(X)
+            with torch.device("cpu"):
+                layer = OctonionBind(dim).float()
+                self.table_ = Table.from_data(layer, X, self.levels, "missing", seed)
+            names = list(self.table_.columns)
+            self.n_features_in_, self._n_features_out = len(names), dim
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(names, object)
+            labels = [(seed, "TableEncoder", side) for side in ("left", "right")]
+            self._orders = np.stack([_drawing.permutation(dim, *own).numpy() for own in labels])
+            self._signs = np.stack([draw_signs((dim,), *own).float().numpy() for own in labels])
+            self._fit_scales(self._indices(X), degree)
         return self
-
-    def _fit(self, X: Any) -> None:
-        dim = _checks.count("dim", self.dim, minimum=4)
-        degree = _checks.count("degree", self.degree)
-        seed = seed_of(self.random_state)
-        X = X if _has_names(X) else self._as_array(X)
-        with torch.device("cpu"):
-            layer = OctonionBind(dim).float()
-            self.table_ = Table.from_data(layer, X, self.levels, "missing", seed)
-        names = list(self.table_.columns)
-        self.n_features_in_, self._n_features_out = len(names), dim
-        if all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = np.array(names, object)
-        labels = [(seed, "TableEncoder", side) for side in ("left", "right")]
-        self._orders = np.stack([_drawing.permutation(dim, *own).numpy() for own in labels])
-        self._signs = np.stack([draw_signs((dim,), *own).float().numpy() for own in labels])
-        self._fit_scales(self._indices(X), degree)
 
     def transform(self, X: Any) -> np.ndarray:
         """Computes the features.

@@ -172,7 +172,7 @@ def has_quoted_name(line: str, separator: str, names_quoted: bool) -> bool:
     """Whether the quotation marks around the first cell are CSV quoting, not part of the name.
 
     Tools that write TSV often quote nothing. So before a tab, the marks count as quoting only if
-    the file quotes every name (``names_quoted``), or if this name could not be written without.
+    the file quotes every name (``names_quoted``), or if this name needs the quoting.
     """
     quoted = QUOTED.match(line)
     if not quoted or not line.startswith(separator, quoted.end()):

@@ -192,7 +192,7 @@ class _PlainReading:
         return len(self.rows[-1]) - 1
 
 
-def _delimiter_foreign_to_names(plain: _PlainReading) -> bool | None:
+def _delimiter_cannot_be_in_names(plain: _PlainReading) -> bool | None:
     """Only a bar, colon or space can be part of a name, and only if it is not the separator."""
     if plain.delimiter not in "|: " or plain.delimiter == plain.separator:
         return False
@@ -244,7 +244,7 @@ def _ask_for_dim(plain: _PlainReading) -> bool:
 
 
 _NAME_RULES = (
-    _delimiter_foreign_to_names,
+    _delimiter_cannot_be_in_names,
     _heading_for_each_cell,
     _names_end_in_digits,
     _plain_rows_of_stated_dim,

@@ -19,8 +19,8 @@ def find_column_layout(
 ) -> tuple[ColumnLayout, int] | None:
     """Returns the layout and the number of lines before the first row, or None for plain rows.
 
-    It first tries each delimiter for a column of lists. Then it splits the lines at ``separator``,
-    which yields the most numbers, and looks for columns that are neither the name nor the vector.
+    ``separator`` is the one that splits the lines into the most numbers. If no delimiter gives a
+    column of lists, we split at it, and look for columns that are neither the name nor the vector.
     """
     for delimiter in _DELIMITERS:
         table = SampleTable(sample, delimiter, "list", collector)

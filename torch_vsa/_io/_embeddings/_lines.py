@@ -19,7 +19,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 comes first, because its mark starts with that o
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
-_BAD_BYTES = re.compile("[\udc80-\udcff]+")  # What errors="surrogateescape" makes of them.
+_BAD_BYTES = re.compile("[\udc80-\udcff]+")  # Invalid bytes, after errors="surrogateescape".
 _OPENING_QUOTE = re.compile(r'(^|[\t;,|])"')
 # A list that starts inside quotes, or that is followed by a quoted cell.
 _LIST_BY_QUOTE = re.compile(r'[\t;,|]"(tensor\()?\[ *-?\d|\d\]"?[\t;,|]"')

@@ -23,7 +23,7 @@ _SPARE_PLANES = 6
 # The exact dual of a nearly singular key amplifies even the rounding error of c, so the rounds
 # after the first regularise the duals. The noise is unknown, so they cycle through these pairs of
 # ridges: one for the first key that is unbound, and one for the later keys. For VTBBind under 3%
-# noise, 21 of 30 products are found. With one ridge for all keys 17 are, and with no ridge 12.
+# noise this finds 21 of 30 products, against 17 with one ridge for all keys and 12 with no ridge.
 _RIDGES = ((1e-5, 0.01), (1e-3, 0.01), (1e-4, 0.03), (0.03, 0.03))
 # The planes must be independent of the codebooks, so users should be unlikely to pick this seed.
 _SEED = 0x5EED_FAC7

@@ -26,8 +26,8 @@ from ._meet_in_the_middle import MeetInTheMiddle, split_in_halves
 _MAX_EXHAUSTIVE_WORK = 2**44
 # The limit on the combinations in one half of a meet-in-the-middle search. They take about 1 GiB.
 _MAX_HALF = 2**24
-# The rounds of meet-in-the-middle may cost about one part in this many of the exhaustive search, so
-# little is lost if they find nothing.
+# The budget for all rounds of meet-in-the-middle is the cost of the exhaustive search divided by
+# this, so little is lost if they find nothing.
 _EXHAUSTIVE_COST_RATIO = 8
 # If the exhaustive search is too large to run, there are at least this many rounds.
 _MIN_ROUNDS = 16
@@ -35,9 +35,9 @@ _MIN_ROUNDS = 16
 # exp(-_SIGNIFICANCE).
 _SIGNIFICANCE = 5.0
 # If all words resemble each other, even a wrong candidate has a small residual. So a match ends the
-# rounds only if it beats chance by this factor, measured against the median residual of so many
-# unrelated candidates. For HRRBind on words with a common mean, 30 of 30 answers are then right.
-# Without either the factor or the unrelated candidates, only 1 is.
+# rounds only if it beats chance by _CLEAR_MATCH_FACTOR, relative to the median residual of
+# _BASELINE_CANDIDATES unrelated candidates. For HRRBind on words with a common mean, 30 of 30
+# answers are then right. If either the factor or the baseline is left out, only 1 of 30 is right.
 _CLEAR_MATCH_FACTOR, _BASELINE_CANDIDATES = 0.5, 15
 # A gain counts as a whole number of repeats of a product if it is within this of that number.
 _REPEAT_TOLERANCE = 0.2

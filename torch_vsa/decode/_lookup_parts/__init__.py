@@ -9,7 +9,8 @@
 
 A *slot* is one key of one bundle, with its unknown word. A *round* updates every slot once, and a
 *pass* is a series of rounds from one starting point. A word's *energy* under a key is the squared
-length of their bound product. The *gain* is the factor by which the bundle was scaled to give `c`.
+length of their bound product. The *gain* is the factor by which the bundle was scaled to give `c`,
+and the *nominal gain* is the caller's `gain` argument, or 1 without it.
 
 The comment on each tuned constant says what happens on the benchmarks when that heuristic alone is
 switched off. An *error rate* there is the fraction of wrong words, and a *full bundle* has 12 or 13

@@ -182,7 +182,7 @@ def _restart(decision: Decision, bundles: Bundles) -> None:
 
     They run on whitened bundles, which helps where the keys measure some directions much more than
     others. The answer of the first restart is taken whenever it is better. That of a later one must
-    also explain the bundle, because past capacity the best of many answers only fits by chance.
+    also explain the bundle, because in an overfull bundle the best of many answers fits by chance.
     """
     whitened, rows, first = _whitened(bundles), bundles.rows, 1
     restarts = bundles.settings.restarts

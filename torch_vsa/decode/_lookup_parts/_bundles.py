@@ -96,7 +96,7 @@ class Bundles(PerBundle):
     settings: LookupSettings
     measurement: Measurement
     c: Tensor  # (bundles, bound_dim), of unit length
-    nominal_gain: Tensor  # the caller's `gain`, or 1 if there is none, converted to our scale
+    nominal_gain: Tensor  # converted to the scale of `c` above
     energies: EnergyTable
     slots: Tensor  # (bundles, pairs): each slot's row in `energies`
     has_key: Tensor  # (bundles, pairs): False where the weighted key is zero

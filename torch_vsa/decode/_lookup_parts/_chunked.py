@@ -42,7 +42,7 @@ def decode_in_chunks(
     width = max(1, pairs) * max(len(settings.codebook), pairs, 2 * layer.bound_dim)
     size = _chunks.rows_per_chunk(width, _CHUNK_ELEMENTS)
     queue = _RetryQueue(is_enabled=len(batch) > size and settings.restarts > 0)
-    decoded = 0  # A queued bundle is counted twice: for its first attempt, and for its restarts.
+    decoded = 0  # This counts a queued bundle twice, so the progress bar subtracts the queue.
 
     def report_progress() -> None:
         advance(decoded - sum(map(len, queue.rows)), "")
@@ -117,7 +117,7 @@ def _decode_chunk(
     key_scale = max_abs(key_peaks)
     is_finite = c_scale.isfinite() & key_scale.isfinite()
 
-    # These results remain for a bundle whose c or keys are all zero, or are not finite.
+    # A bundle whose c or keys are all zero, or are not finite, keeps these initial results.
     indices = torch.full_like(key_peaks, EMPTY, dtype=torch.long)
     confidence = torch.zeros_like(key_peaks)
     is_unexplained = (c_scale > 0) | ((key_scale > 0) & (not settings.absent))

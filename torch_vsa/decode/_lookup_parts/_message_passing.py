@@ -41,9 +41,9 @@ from ._codebook import EMPTY
 
 # ---- One round ----
 
-# From these numbers of multiply-adds in a round, the slots are split into two groups, and into
-# four. Later groups see the updates of earlier ones, so fewer rounds are needed. With one group, a
-# lookup takes up to 1.4 times as long.
+# The slots are split into two groups once a round takes the first number of multiply-adds, and into
+# four at the second. Later groups see the updates of earlier ones, so fewer rounds are needed. With
+# one group, a lookup takes up to 1.4 times as long.
 _WORK_FOR_GROUPS = (2**27, 2**29)
 # What the softmax costs for each score, in multiply-adds.
 _SOFTMAX_WORK = 100

@@ -9,8 +9,9 @@ from ..._utils import _chunks
 from ..._utils._lengths import residual_of, unit
 from ...layers._binding import Binding
 
-# Whitening lowers no direction to less than about this fraction of the average energy. Codebooks of
-# low rank have no energy in the remaining directions, and matching that level would erase c.
+# Whitening scales the strongest directions down to the energy of the other directions, but not
+# below about this fraction of the average energy. With codebooks of low rank the other directions
+# have no energy, so without this floor, whitening would erase c.
 _MIN_LEVEL = 1e-3
 
 
@@ -25,7 +26,7 @@ class PairProducts:
         self.measurement = layer._measurement(keys / keys.abs().max(), side)
 
     def precondition(self, c: Tensor) -> Tensor:
-        """A symmetric linear map that follows the binding. Here it is the identity."""
+        """A symmetric linear map, applied after binding. Only the whitened subclass changes `c`."""
         return c
 
     def bundle(self, coefficients: Tensor) -> Tensor:

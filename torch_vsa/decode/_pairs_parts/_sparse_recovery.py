@@ -25,7 +25,7 @@ from ._pair_products import PairProducts
 # ---- Message passing ----
 
 # The fraction of each update that is applied. Without this damping, 7 of 50 small bundles (9 pairs
-# at dim 32) are decoded wrongly; with it, 2 are.
+# at dim 32) are decoded wrongly, instead of 2.
 _STEP = 0.8
 # The bundles that reach the whitened attempt are harder, so it is damped more.
 _WHITENED_STEP = 0.5
@@ -42,7 +42,7 @@ _MAX_LOGIT = 30
 _FINAL_PENALTY = 1e-3
 # Only codebooks with a few dominant directions need more than half of these rounds.
 _LASSO_ROUNDS = 200
-# After every so many rounds, the coefficients are thresholded and tested as an answer.
+# Once in this many rounds, the coefficients are thresholded and tested as an answer.
 _ROUNDS_PER_ANSWER = 10
 # The step size comes from the largest eigenvalue. Power iteration approaches that from below, so
 # its result is multiplied by a margin.

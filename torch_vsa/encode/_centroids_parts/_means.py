@@ -120,7 +120,7 @@ class ClassMeans(TextInBuffers):
         self.classes = classes
 
     def _first_value(self, name: str, like: Tensor) -> Tensor:
-        """A model that transformers finds no values for starts with zero means and counts."""
+        """If a transformers checkpoint lacks the means and counts, they start at zero."""
         return super()._first_value(name, like) if name in self._written else torch.zeros_like(like)
 
     def _texts(self) -> Texts:

@@ -1,7 +1,7 @@
 """Checks and converts the encoders' arguments.
 
 Throughout, `name` is the argument's name for error messages, and `held` is one of the encoder's own
-tensors, which tells the device that the argument must be on.
+tensors. The argument must be on the same device as `held`.
 """
 
 import math
@@ -17,6 +17,11 @@ from ..._utils import _arrays, _checks, _dtypes, _indices, _tracing
 
 def check_device(name: str, value: Tensor, held: Tensor) -> None:
     _checks.same_device(name, value, "the encoder", held)
+
+
+def as_int64(name: str, value: Tensor, held: Tensor) -> Tensor:
+    check_device(name, value, held)
+    return _checks.plain(value).long()
 
 
 def check_not_names(name: str, value: Any, fix: str = "words[names]") -> None:
@@ -76,8 +81,7 @@ def checked_indices(indices: Tensor, words: int, mask: Tensor | None, held: Tens
         raise ValueError(
             "indices must have shape (..., length). For a single index, pass indices[None]."
         )
-    check_device("indices", indices, held)
-    indices = _checks.plain(indices).long()
+    indices = as_int64("indices", indices, held)
     if mask is not None:
         indices = indices.where(checked_mask(mask, "indices", indices.shape, held), -1)
     _indices.in_range("indices", indices, words, "words", "Replace or mask such entries.")

@@ -23,7 +23,9 @@ class RunCounts(NamedTuple):
 
     runs: Tensor  # The symbols of each run, (runs, n).
     texts: Tensor  # The indices of the texts that contain any of these runs.
-    offsets: Tensor  # Where each such text starts in `run_indices` and `counts`, then their length.
+    offsets: (
+        Tensor  # Where each text starts in `run_indices` and `counts`, and where the last ends.
+    )
     run_indices: Tensor  # For each entry of the matrix, its row in `runs`.
     counts: Tensor  # For each entry, how often the text contains that run.
 

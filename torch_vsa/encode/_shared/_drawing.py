@@ -58,15 +58,11 @@ def draw_keys(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
     Asking for more keys does not change the first keys.
     """
     _checks.size_limit(f"Drawing {count:,} keys", count * layer.dim, "Use fewer, or a smaller dim")
-    return _unitary(layer, normal((count, layer.dim), seed, *labels))
+    return as_keys(layer, normal((count, layer.dim), seed, *labels))
 
 
 def as_keys(layer: Binding, keys: Tensor) -> Tensor:
-    """Makes Gaussian rows unitary if the layer can, and moves them to its device and dtype."""
-    return _unitary(layer, keys).to(*layer._placement())
-
-
-def _unitary(layer: Binding, keys: Tensor) -> Tensor:
+    """Makes Gaussian rows unitary, if the layer supports that."""
     layer, held = layer._in_training_mode(), _dtypes.held_by(layer)
     if held and not held[0].is_meta:
         keys = keys.to(*layer._placement())

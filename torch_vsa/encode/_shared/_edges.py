@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ..._utils import _arrays, _checks, _indices, _tracing
-from ._arguments import check_device
+from ._arguments import as_int64
 
 
 def checked_batch(batch: Any, size: int | None, dim: int, held: Tensor) -> tuple[Tensor, int]:
     """Returns `batch` as int64, and the number of graphs. `held` gives the encoder's device."""
     batch = _arrays.as_indices(batch, held)
     _indices.integers("batch", batch)
-    batch = _as_int64("batch", batch, held)
+    batch = as_int64("batch", batch, held)
     if batch.ndim != 1:
         raise ValueError(
             f"batch must have shape (nodes,), the graph of each node, but has shape "
@@ -41,7 +41,7 @@ def checked_edges(edge_index: Any, nodes: int, batch: Tensor | None, held: Tenso
     """Returns `(2, edges)` as int64. An edge that touches padding gets -1 at both ends."""
     edges = _arrays.as_indices(edge_index, held)
     _indices.edge_list(edges)
-    edges = _as_int64("edge_index", edges, held)
+    edges = as_int64("edge_index", edges, held)
     _indices.in_range("edge_index", edges, nodes, "nodes")
     if batch is None:
         return edges.where((edges >= 0).all(0), -1)
@@ -71,8 +71,3 @@ def split_by_target(
     counts = (chunks + 1).bincount(minlength=1 + math.ceil(nodes / step)).tolist()
     parts = sources[order].split(counts), (targets[order] % step).split(counts)
     return list(zip(*parts, strict=True))[1:]  # The first group holds the padding edges.
-
-
-def _as_int64(name: str, value: Tensor, held: Tensor) -> Tensor:
-    check_device(name, value, held)
-    return _checks.plain(value).long()

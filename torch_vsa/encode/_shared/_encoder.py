@@ -14,14 +14,14 @@ _SHOWN = 6  # The entries of a long tuple that `repr` shows.
 
 
 class Encoder(TextInBuffers):
-    """A subclass names its arguments in `_settings`, writes `_draw`, and calls `_hold` last.
+    """A subclass lists its arguments in `_settings`, implements `_draw`, and calls `_hold` last.
 
     The drawn tensors are valid only with their settings, so the state dict holds both. A setting
     may be anything that JSON can hold. A list is loaded as a tuple.
     """
 
     _settings: ClassVar[tuple[str, ...]]
-    _in_digits: tuple[str, ...] = ()  # The buffers that hold integers as digits.
+    _in_digits: tuple[str, ...] = ()  # The buffers that hold integers, as digits in floats.
 
     def _draw(self) -> dict[str, Tensor]:
         """Makes all buffers on the CPU, from the settings alone, and returns them by name.

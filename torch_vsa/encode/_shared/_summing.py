@@ -42,18 +42,10 @@ def sum_in_pieces(total: Callable[..., Tensor], *operands: Tensor) -> Tensor:
     return sum(parts, head.to(_dtypes.at_least_single(head.dtype))).to(head.dtype)
 
 
-def _must_be_traceable(x: Tensor) -> bool:
-    """Whether autograd, a transform or a tracer follows the operations on `x`."""
-    return (
-        _tracing.is_recorded_or_transformed()
-        or _tracing.in_forward_mode()
-        or (x.requires_grad and torch.is_grad_enabled())
-    )
-
-
 def zero_outside(mask: Tensor, x: Tensor) -> Tensor:
     """``torch.where(mask, x, 0)`` for a floating ``x``, which may hold NaN."""
-    if _must_be_traceable(x):
+    needs_gradient = x.requires_grad and torch.is_grad_enabled()
+    if _tracing.is_recorded_or_transformed() or _tracing.in_forward_mode() or needs_gradient:
         return torch.where(mask, x, 0)
     # On a CPU, `where` takes longer than the binding itself. Multiplying the bit patterns by 0 or 1
     # as integers takes a quarter of that time, and clears NaN too, unlike a product of floats.

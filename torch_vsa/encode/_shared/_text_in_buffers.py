@@ -19,7 +19,7 @@ Texts = dict[str, Sequence[str]]
 
 
 class TextInBuffers(FollowsBuffers):
-    """A subclass writes `_texts`, `_adopt` and `_fit`, and calls `_write` when its text changes."""
+    """A subclass implements `_texts`, `_adopt` and `_fit`, and calls `_write` if text changes."""
 
     _written: dict[str, Tensor]  # The buffers as we last wrote them, to notice replacements.
 

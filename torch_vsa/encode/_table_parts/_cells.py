@@ -57,8 +57,6 @@ def wider_kind(kind: str) -> str:
 
 @dataclass(frozen=True)
 class Cells:
-    """The cells of one column."""
-
     kind: str | None  # None if all cells are missing.
     values: np.ndarray  # Primitive values. They may repeat, but none is missing.
     codes: np.ndarray  # For each row, the index of its value, or -1 if the cell is missing.

@@ -15,7 +15,6 @@ from ..._utils import _tracing
 from ..._utils._lengths import unit
 from ...layers._binding import Binding
 from .._shared import _drawing
-from .._shared._drawing import as_keys
 from ._nodes import Mark, Step
 
 
@@ -94,7 +93,7 @@ class TreeEncoding:
 def _draw_roles(layer: Binding, seed: int, steps: tuple[Step, ...], device: torch.device) -> Tensor:
     drawn = [_drawing.normal((layer.dim,), seed, "Tree", "role", step) for step in steps]
     with device:  # A layer that has no tensors of its own makes its keys on the default device.
-        return as_keys(layer, torch.stack(drawn))
+        return _drawing.as_keys(layer, torch.stack(drawn)).to(*layer._placement())
 
 
 @lru_cache(4096)  # Every call of `read` needs the same marks.

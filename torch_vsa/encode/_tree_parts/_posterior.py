@@ -80,7 +80,7 @@ class CandidatePath:
 
 
 class TreePosterior:
-    """Computes the marginal probabilities, and updates those that `paths` hold.
+    """Computes the marginal probabilities, and stores each path's own in its `CandidatePath`.
 
     The nodes at a path fall into two groups. `symbols` are mutually exclusive: a path has at most
     one word or one of `SYMBOL_MARKS`. `parts` are the keys of a dict and the characters of a
@@ -204,8 +204,8 @@ class TreePosterior:
         """
         weights = []
         for path in paths:
-            kinds = [path.probability * share for share in _normalized(self._kinds[path])]
-            lengths = [kinds[_LIST] * share for share in _normalized(self._lengths[path])]
+            kinds = [path.probability * share for share in _softmax(self._kinds[path])]
+            lengths = [kinds[_LIST] * share for share in _softmax(self._lengths[path])]
             path.length_at_least = list(accumulate(reversed(lengths)))[::-1]
             for item, probability in zip(path.items, path.length_at_least[1:], strict=True):
                 item.probability = probability
@@ -246,7 +246,6 @@ def _logsumexp(logs: list[float]) -> float:
     return top + math.log(sum(math.exp(x - top) for x in logs))
 
 
-def _normalized(logs: list[float]) -> list[float]:
-    """The softmax of a list."""
+def _softmax(logs: list[float]) -> list[float]:
     total = _logsumexp(logs)
     return [math.exp(x - total) for x in logs]

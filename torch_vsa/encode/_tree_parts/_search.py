@@ -30,9 +30,9 @@ from ._posterior import SYMBOL_MARKS, CandidatePath, TreePosterior, part_marks
 
 _MAX_ROUNDS = 2 * MAX_DEPTH
 
-# A path is a candidate while its probability is above this threshold. After a round without
-# progress, the lower one applies. Using only the higher one reads a tenth fewer trees, and using
-# only the lower one takes 20% longer.
+# A path is a candidate while its probability is above the first threshold, or above the second
+# after a round without progress. Using only the first reads a tenth fewer trees, and using only the
+# second takes 20% longer.
 _THRESHOLD, _THRESHOLD_WHEN_STUCK = 0.03, 0.003
 
 # A list starts with this many candidate items, and each expansion doubles their number. Adding one
@@ -160,7 +160,7 @@ class TreeSearch:
         dim, gain, noise = len(c), old.gain, old.residual_variance
         # With unitary roles, a node has variance 1 at every path, and the residual keeps its
         # variance when it is unbound. Other layers change both, so both are measured for each path.
-        # With a learned layer, 11 of 12 trees are read this way, and only 7 without measuring.
+        # With a learned layer, that raises the number of trees read from 7 to 11 of 12.
         unbound, probes = (
             self._encoding.adjoint(x[None], depths) for x in (old.residual, self._probe)
         )

@@ -57,10 +57,9 @@ def with_capacity(total: int, held: Tensor, storage: Tensor | None) -> Tensor:
     so that adding words one at a time takes linear time overall.
     """
     held = held.detach()
-    is_view = storage is not None and storage.data_ptr() == held.data_ptr()
     if (
         storage is None
-        or not is_view
+        or storage.data_ptr() != held.data_ptr()
         or len(storage) < total
         or (storage.is_cpu and storage.is_shared())
     ):
