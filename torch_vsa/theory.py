@@ -68,8 +68,8 @@ def _differentiable_errors(
 def lower_bound(dim: int, bound_dim: int | None = None, pairs: int = 1) -> float:
     """`pairs * dim / bound_dim`, the leading term of an unbiased binding's error at many pairs.
 
-    It is not a lower bound for every binding. A biased one, such as a layer with `scale="mmse"`,
-    can have a smaller error.
+    An error can lie below it. The paper's bound adds a constant, which is -3/4 for the octonion,
+    and does not apply to a biased binding, such as a layer with `scale="mmse"`.
 
     Args:
         dim: The size of a and b.
@@ -103,25 +103,18 @@ def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
     require_bilinear(layer, "is outside the paper's estimate")
     pairs = _checks.count("pairs", pairs)
     words = _checks.count("words", words, minimum=pairs)
-    signal, target, bound, unbound = _score_statistics(layer, pairs)
-    if unbound == 0:  # All scores are zero.
+    over_keys, over_words, mirrored = layer._score_moments()
+    # The variances of the scores of a word outside the bundle, of another word in it, and of the
+    # right word.
+    absent = pairs * over_keys.cross + over_keys.gain + over_keys.swap
+    present = absent + over_words.gain + over_words.swap
+    target = max(0.0, present + mirrored - 2 * over_keys.signal**2)
+    absent, present, target = (variance / layer.dim for variance in (absent, present, target))
+    if absent == 0:  # All scores are zero.
         return 1 - 1 / words
     # Integrate, over the right word's score, the probability that another word scores higher.
     z = torch.linspace(-38, 38, 30_001, dtype=torch.float64, device="cpu")
-    score = signal + z * math.sqrt(target)
-    log_correct = (pairs - 1) * torch.special.log_ndtr(score / math.sqrt(bound))
-    log_correct += float(words - pairs) * torch.special.log_ndtr(score / math.sqrt(unbound))
+    score = over_keys.signal + z * math.sqrt(target)
+    log_correct = (pairs - 1) * torch.special.log_ndtr(score / math.sqrt(present))
+    log_correct += float(words - pairs) * torch.special.log_ndtr(score / math.sqrt(absent))
     return float(torch.softmax(-z.square() / 2, 0) @ -torch.expm1(log_correct))
-
-
-def _score_statistics(layer: Binding, pairs: int) -> tuple[float, float, float, float]:
-    """The mean score of the right word, and three variances of scores.
-
-    They are those of the right word, of another word in the bundle, and of a word outside it.
-    """
-    dim = layer.dim
-    over_keys, over_words, mirrored = layer._score_moments()
-    unbound = pairs * over_keys.cross + over_keys.gain + over_keys.swap
-    bound = unbound + over_words.gain + over_words.swap
-    target = max(0.0, bound + mirrored - 2 * over_keys.signal**2)
-    return over_keys.signal, target / dim, bound / dim, unbound / dim

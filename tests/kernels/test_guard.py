@@ -23,7 +23,7 @@ class FakeLaunch:
 
     def __call__(self, x, y, plan):
         self.calls += 1
-        return self.fault(_portable.product(x, y, *plan, _portable.multiply_in_place))
+        return self.fault(_portable.product(x, y, *plan))
 
 
 @pytest.fixture

@@ -62,7 +62,7 @@ def requested(kernel, monkeypatch):
 
     def product(x, y, *options):
         _gpu._launch(x, y, _gpu._plan(x, y, *options))
-        return _portable.product(x, y, *options, _portable.multiply_in_place).contiguous()
+        return _portable.product(x, y, *options)
 
     # A true result tells Triton neither to compile nor to launch.
     monkeypatch.setattr(

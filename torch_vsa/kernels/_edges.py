@@ -77,7 +77,7 @@ def is_edge(indices: Sequence[Tensor]) -> Tensor:
 
 
 def check_range(indices: Sequence[Tensor], counts: Sequence[int]) -> None:
-    """Requires that the sources, types and targets are below their counts, or `NO_EDGE`."""
+    """Requires that each source, type and target is below its count, or is `NO_EDGE`."""
     descriptions = (
         ("edge_index[0]", "nodes in a", "The shape of a must be (..., nodes, dim)."),
         ("edge_type", "types in b", "The shape of b must be (..., types, dim)."),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
-from .._utils import _tracing
+from .._utils import _dtypes, _tracing
 from . import _compiled, _launches, _portable
 from ._compiled import KernelInfo
 from ._launches import LaunchPlan
@@ -51,7 +51,7 @@ def product(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]
             raise
         except Exception as error:  # A new layout triggers a new compilation, which can fail.
             _fall_back(x.device, x.dtype, error)
-    return _portable.product(x, y, mode, blocks, lead, _portable.multiply_in_place).contiguous()
+    return _portable.product(x, y, mode, blocks, lead)
 
 
 def kernel_for(device: torch.device, dtype: torch.dtype) -> KernelInfo:
@@ -100,8 +100,7 @@ def _run_self_test(device: torch.device, dtype: torch.dtype) -> None:
             for shape in (x_shape, y_shape)
         )
         blocks = Blocks(8, copies, (1.0, 0.7, 0.6, 0.3))
-        multiply = _portable.multiply_in_place
-        expected = _portable.product(x.double(), y.double(), mode, blocks, lead, multiply)
+        expected = _portable.product(x.double(), y.double(), mode, blocks, lead)
         x, y = x.to(device), y.to(device)
         found = _launch(x, y, _plan(x, y, mode, blocks, lead)).cpu()
         error = float((found - expected).abs().max() / expected.abs().max())
@@ -129,7 +128,7 @@ def _plan(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]) 
 def _new_output(x: Tensor, plan: LaunchPlan) -> Tensor:
     if plan.splits == 1:
         return x.new_empty(plan.shape)
-    return x.new_empty(plan.splits, *plan.shape, dtype=torch.promote_types(x.dtype, torch.float32))
+    return x.new_empty(plan.splits, *plan.shape, dtype=_dtypes.at_least_single(x.dtype))
 
 
 def _launch(x: Tensor, y: Tensor, plan: LaunchPlan) -> Tensor:

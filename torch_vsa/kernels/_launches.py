@@ -20,7 +20,7 @@ BUSY_LANES, MIN_TERMS = 2**17, 16
 # with the batch's shape. So axes are padded to this many: one each for the copies, pairs and batch.
 AXES = 3
 
-# For each mode, bit 8 i + j is set where the product of units i and j is negative.
+# For each mode, bit 8 i + j is set where the product ``e_i e_j`` has a negative sign.
 _NEGATIVE = [
     sum(1 << (8 * i + j) for i, row in enumerate(signs) for j, sign in enumerate(row) if sign < 0)
     for signs in SIGNS

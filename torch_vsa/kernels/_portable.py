@@ -62,12 +62,10 @@ def _multiply_by_halves(x: Tensor, y: Tensor, mode: int, scale: float) -> Tensor
     return torch.cat([terms[0] - terms[1], terms[2] + terms[3]], -1)
 
 
-def product(
-    x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int], multiply: Multiply
-) -> Tensor:
+def product(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]) -> Tensor:
     """The product of ``x`` and ``y``, summed down to the leading axes ``lead``."""
-    out = _unsummed(x, y, mode, blocks, multiply)
-    return out.sum_to_size(*lead, out.shape[-1]).to(x.dtype)
+    out = _unsummed(x, y, mode, blocks, multiply_in_place)
+    return out.sum_to_size(*lead, out.shape[-1]).to(x.dtype).contiguous()
 
 
 def traceable_product(

@@ -99,7 +99,7 @@ def _run(
         return _compiled.product(x, y, mode, blocks, lead)
     if _gpu.covers(x, y):
         return _gpu.product(x, y, mode, blocks, lead)
-    return _portable.product(x, y, mode, blocks, lead, _portable.multiply_in_place).contiguous()
+    return _portable.product(x, y, mode, blocks, lead)
 
 
 def _fake(

@@ -92,10 +92,7 @@ def _locate(index: tl.tensor, axes: tl.tuple) -> tl.tuple:
 def _multiply_add(
     sums: tl.tuple, left: tl.tuple, right: tl.tuple, SIZE: tl.constexpr, NEGATIVE: tl.constexpr
 ) -> tl.tuple:
-    """Adds the product of each block to ``sums``.
-
-    Bit ``8 i + j`` of NEGATIVE is set where the product ``e_i e_j`` has a negative sign.
-    """
+    """Adds the product of each block to ``sums``. ``_launches._NEGATIVE`` defines the signs."""
     results = ()
     for k in tl.static_range(len(sums)):
         total = sums[k]

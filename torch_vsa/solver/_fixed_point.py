@@ -59,7 +59,7 @@ def fixed_point(
 
     Args:
         dim: The size of a and b.
-        bound_dim: The size of c. By default `dim`.
+        bound_dim: The size of c. By default it is that of `init`, or else `dim`.
         pairs: The number of pairs in the bundle whose error is minimised.
         method: `"exact"` is the paper's Algorithm 1, and `"fast"` approximates each of its solves.
             `"joint"` never lets `error_a + error_b` rise.
@@ -166,7 +166,7 @@ def _initial_tensors(
 
 
 def _reduce_bound_dim(P: Tensor, Q: Tensor, R: Tensor) -> Tensors:
-    """Reduces c to at most dim**2 entries. It is a linear function of that many products."""
+    """Reduces c to at most dim**2 entries, since it is linear in the products ``a[i] b[j]``."""
     if P.shape[-1] <= len(P) ** 2:
         return P, Q, R
     basis = torch.linalg.qr(P.flatten(0, 1).mT).Q

@@ -1,4 +1,4 @@
-"""One iteration of each method. It takes P, Q and R, and returns new ones with their errors."""
+"""One iteration of each method. Each takes P, Q and R, and returns new ones with their errors."""
 
 import torch
 from torch import Tensor

@@ -58,7 +58,7 @@ def subclasses(layer: Binding) -> None:
 
 
 def ambient(layer: Binding) -> None:
-    """No result may depend on the default device, nor tensors, unitary and dual on autocast."""
+    """Results must ignore the default device. tensors, unitary and dual must ignore autocast."""
     host = Host(layer.float(), keys=True)
     a, b = host.inputs()
     exact: list[Callable[[], Tensor]] = [partial(method, b) for method in key_methods(layer)]

@@ -59,10 +59,10 @@ def grid_errors(
         with _dtypes.without_autocast(P.device):  # A Gram matrix of size**2 rows overflows float16.
             covariance = _Gram.apply(centred.to(dtype))
             for side, (unbinding, rows) in enumerate(zip((Q, R), sides[::-1], strict=True)):
-                # For Gaussian keys, the mean of Q(b).T Q(b) is the Gram matrix of Q itself.
                 unbinding = unbinding.to(dtype)
-                # Otherwise it is estimated on fresh keys. Reusing those that gave the covariance
-                # would bias the product.
+                # For Gaussian keys, the mean of Q(b).T Q(b) is the Gram matrix of Q itself. For a
+                # user's keys it is estimated on a fresh sample, because reusing the keys that gave
+                # the covariance would bias the product.
                 if rows:
                     keys = _draw_vectors(layer, rows, size, generator).to(unbinding) / size**0.5
                     unbinding = _matrices(unbinding, keys) if side else keys[:, None] @ unbinding
@@ -106,7 +106,7 @@ def _matrices(tensor: Tensor, values: Tensor) -> Tensor:
 
 
 class _Gram(torch.autograd.Function):
-    """Each group's Gram matrix along c. By symmetry, its backward needs one product, not two."""
+    """Each group's Gram matrix along c. By symmetry, its gradient takes one product, not two."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:

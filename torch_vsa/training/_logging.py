@@ -56,11 +56,7 @@ class MetricLogging(lightning.LightningModule):
         raise NotImplementedError
 
     def on_fit_start(self) -> None:
-        """Logs the hyperparameters.
-
-        Lightning's own logging of them would fail if a data module had a hyperparameter of the same
-        name.
-        """
+        """Logs the hyperparameters, which Lightning fails to do if a data module shares a name."""
         if getattr(self.trainer, "enable_autolog_hparams", True):
             for logger in self.loggers:
                 logger.log_hyperparams(self.layer._options() | plain_arguments(self.hparams))
@@ -108,7 +104,7 @@ def has_metric_readers(trainer: lightning.Trainer) -> bool:
     )
 
 
-def check_strategy(trainer: lightning.Trainer) -> None:
+def check_not_sharded(trainer: lightning.Trainer) -> None:
     if isinstance(trainer.strategy, _SHARDING_STRATEGIES) and has_metric_readers(trainer):
         raise ValueError(
             "Logging the errors needs the whole layer in each process, but this strategy shards "

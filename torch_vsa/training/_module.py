@@ -124,7 +124,7 @@ class BindingModule(Scheduling):
             a, b = self._loaded or self._draw(batch_idx)
             loss = _checked_scalar("batch_loss", self.batch_loss(a, b))
             self._note_loaded_errors(batch_idx)
-        # A subclass that predates this hook may use the name for a number.
+        # A subclass that was written before this hook existed may keep a number in `penalty`.
         if isinstance(self.penalty, numbers.Real):
             return loss
         return loss + _checked_scalar("penalty", self.penalty())
@@ -209,10 +209,10 @@ class BindingModule(Scheduling):
         """The generator for one batch. Each of a step's accumulated batches gets its own."""
         if self.trainer.overfit_batches:  # type: ignore[attr-defined]
             return seeded_generator(self.seed, stream, batch_idx, device=device)
-        numbers = [self.seed, stream, self.global_step]
+        seeds = [self.seed, stream, self.global_step]
         if part := batch_idx % self.trainer.accumulate_grad_batches:
-            numbers.append(part)
-        return seeded_generator(*numbers, device=device)
+            seeds.append(part)
+        return seeded_generator(*seeds, device=device)
 
     def _draw(self, batch_idx: int) -> Pair:
         bundles = -(-self._recipe.batch_size // self.trainer.world_size)
@@ -307,9 +307,9 @@ class BindingModule(Scheduling):
         is_limited = self._trainer is not None and self.trainer.max_steps == self.steps
         self._plan()
         if is_limited and _checkpoint_format.BATCHES not in checkpoint:
-            # This checkpoint is of version 1, which trained on bundles. Its script passes
-            # max_steps=module.steps, which has just changed from the default for a grid to the
-            # longer one for bundles. So max_steps must follow, and Lightning has no setter for it.
+            # A checkpoint of version 1 trained on bundles, so `steps` has just changed from the
+            # default for a grid to the longer one for bundles. The user's max_steps=module.steps
+            # must change with it, and Lightning has no setter for that.
             self.trainer.fit_loop.epoch_loop.max_steps = self.steps
 
     def __getstate__(self) -> dict[str, Any]:

@@ -153,11 +153,12 @@ def _planned_runs(
     fixed = [x.input_line for x in overrides[len(presets) :] if not x.is_sweep_override()]
     then = flat_values(OmegaConf.create(stored), resolve=False)
     now = flat_values(_compose(fixed, flags), resolve=False)
-    for key in (key for key in then if then[key] != now.get(key)):
-        raise RunError(
-            f"The sweep began with {key}={then[key]}, but its command now gives {now.get(key)}. "
-            "Pass the flags that it had, such as --config-dir or --config-name."
-        )
+    for key, value in then.items():
+        if value != now.get(key):
+            raise RunError(
+                f"The sweep began with {key}={value}, but its command now gives {now.get(key)}. "
+                "Pass the flags that it had, such as --config-dir or --config-name."
+            )
     return BasicSweeper.split_arguments(overrides, None)[0], context["runtime"]["cwd"]
 
 

@@ -11,10 +11,11 @@ import lightning
 
 from .._utils import _checks
 from ._datasets._pairs import Pair
-from ._logging import MetricLogging, check_strategy
+from ._logging import MetricLogging, check_not_sharded
 from ._recipe import Recipe, Schedule, make_recipe
 
-_MIN_TUNED_RATE = 1e-5  # The lowest default learning rate, for the largest layers, is 1e-4.
+# A tuned learning rate below this gets a warning. Even the largest layers have a default of 1e-4.
+_MIN_TUNED_RATE = 1e-5
 # The default number of epochs. Callbacks such as EarlyStopping act between epochs, so a run needs
 # several.
 _EPOCHS = 10
@@ -107,8 +108,8 @@ class Scheduling(MetricLogging):
             self._plan(loaded)
             self._check_trainer(has_loader=loaded is not None)
             self._is_planned = True
-        # Our schedule applies unless a subclass has brought its own optimiser or scheduler. It is
-        # set by hand for a new recipe, and at every step if Lightning does not step it.
+        # Our schedule applies unless a subclass has its own optimiser or scheduler. We update it
+        # here when the recipe is new, and at every step if Lightning does not step it.
         if (schedule := self._schedule) and schedule.optimizer in trainer.optimizers:
             in_use = [config.scheduler for config in trainer.lr_scheduler_configs]
             lightning_steps_it = bool(in_use) and self.automatic_optimization
@@ -132,7 +133,7 @@ class Scheduling(MetricLogging):
                 f"The trainer has min_steps={trainer.min_steps}, but the learning rate reaches "
                 f"zero after {steps} steps. Give the module steps={trainer.min_steps} or more."
             )
-        check_strategy(trainer)
+        check_not_sharded(trainer)
         if self._is_tuned("batch_size") and not has_loader:
             raise ValueError(
                 "The batch size cannot be tuned to fill the memory, because it sets the gradient "

@@ -70,9 +70,10 @@ def write_status(
 def read_run(run: Path) -> Row:
     """A run's status, and its result if it has finished."""
     row = json.loads((run / STATUS).read_bytes())
-    if row["status"] == "ok" and not (run / "result.json").exists():
-        return row | {"status": "unfinished"}
-    return row | (json.loads((run / "result.json").read_bytes()) if row["status"] == "ok" else {})
+    if row["status"] != "ok":
+        return row
+    result = run / "result.json"
+    return row | (json.loads(result.read_bytes()) if result.exists() else {"status": "unfinished"})
 
 
 def summarise(directory: Path, runs: list[Path]) -> list[Row]:

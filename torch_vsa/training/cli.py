@@ -23,7 +23,6 @@ from omegaconf.errors import OmegaConfBaseException
 
 from . import _resume_sweep, _sweep
 from ._config import _compose, _typos
-from ._config._compose import in_quotes, quoted
 from ._config._settings import RunError
 from ._run import _checkpoints
 from ._run._tracker import resuming_arguments
@@ -32,7 +31,7 @@ from ._run._train import train
 __all__ = ["main"]
 
 
-# Hydra 1.3 gives argparse a help text that is no string, which Python 3.14 checks and rejects.
+# Hydra 1.3 gives argparse a help text that is not a string, which Python 3.14 rejects.
 @mock.patch.object(argparse.ArgumentParser, "_check_help", mock.Mock(), create=True)
 def main() -> None:
     """Runs the command in `sys.argv`."""
@@ -45,10 +44,10 @@ def main() -> None:
         sys.exit(f"Error: {_typos.explain_flag(sys.argv[1:], unknown)}")
     keys = set(map(_compose.key_of, flags.overrides))
     may_sweep = flags.multirun or bool(keys & {"hydra.mode", "experiment"})
-    sys.argv[1:] = [quoted(argument, may_sweep) for argument in sys.argv[1:]]
+    sys.argv[1:] = [_compose.quoted(argument, may_sweep) for argument in sys.argv[1:]]
     flags = get_args_parser().parse_args()
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise, where it would print and exit.
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise instead of printing and exiting.
     resumed, is_interrupted = None, False
     try:
         if resumed := _resume_sweep.resumed_sweep(flags):
@@ -94,7 +93,7 @@ def _finish(sweep: _resume_sweep.ResumedSweep, typed: list[str]) -> None:
     # The launcher writes its own files here, and each run writes to its original directory.
     logs = sweep.directory / ".resumed" / time.strftime("%Y%m%d-%H%M%S")
     output_overrides = (
-        f"hydra.sweep.dir={in_quotes(str(logs))}",
+        f"hydra.sweep.dir={_compose.in_quotes(str(logs))}",
         "hydra.sweep.subdir=.",
         "hydra.output_subdir=null",
     )

@@ -1,4 +1,4 @@
-"""Composes the config with Hydra, quotes the paths in it, and tracks which keys were typed."""
+"""Composes the config with Hydra, quotes the paths in it, and tracks the keys that the user set."""
 
 import os
 import re

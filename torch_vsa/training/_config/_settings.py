@@ -57,9 +57,8 @@ def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None)
     if settings["checkpoint_every"] is not None:
         _checks.count("checkpoint_every", settings["checkpoint_every"])
     solver = _checks.choice("solver", settings["solver"], ("fast", "exact", "joint"))
-    uses_solver = (
-        _checks.choice("method", settings["method"], ("sgd", "fixed_point")) == "fixed_point"
-    )
+    method = _checks.choice("method", settings["method"], ("sgd", "fixed_point"))
+    uses_solver = method == "fixed_point"
     if not isinstance(settings["tied"], bool):
         raise TypeError(f"tied must be true or false, but got {settings['tied']!r}.")
     if not uses_solver and (solver != "fast" or "solver" in chosen) and "method" not in chosen:

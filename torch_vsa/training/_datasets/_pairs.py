@@ -21,22 +21,22 @@ _MIN_ROWS = 10
 _TEST_BUNDLES, _TEST_BATCH = 4096, 256
 
 # With at most this many keys per dimension, a layer does not generalise: on held-out keys it does
-# worse than predicting their mean. So by default, none of them is held out.
+# worse than predicting their mean. So by default, no key of such a small set is held out.
 _MAX_ROLES_PER_DIM = 2
 
 Pair = tuple[Tensor, Tensor]
 Estimator = Callable[[Tensor, Tensor], Pair]
 
 
-def round_trip(layer: Binding, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    """Bundles the pairs, then queries every one of them from both sides."""
+def round_trip(layer: Binding, a: Tensor, b: Tensor) -> Pair:
+    """Bundles the pairs, and then unbinds every a and every b."""
     c = layer.bundle(a, b).unsqueeze(-2)
     return layer.unbind_a(c, b), layer.unbind_b(c, a)
 
 
 @dataclass(frozen=True)
 class VectorDataset:
-    """A user's vectors, divided by ``scale`` to a mean square of 1, and split in two."""
+    """A user's vectors, divided by ``scale`` to a mean square of 1, and split for validation."""
 
     training: Tensor
     held_out: Tensor
@@ -116,7 +116,7 @@ class PairSource:
     def draw(
         self, shape: tuple[int, int, int], generator: torch.Generator, *, held_out: bool = False
     ) -> Pair:
-        """``shape`` is (bundles, pairs, dim). The tensors come on the generator's device."""
+        """Draws a and b of ``shape``, which is (bundles, pairs, dim), on the generator's device."""
 
         def draw_side(rows: VectorDataset | None) -> Tensor:
             if rows is None:

@@ -87,7 +87,7 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
 
     if structure:
         _plots.plot_blocks(directory / "blocks.png", analysed.tensors()[0], structure)
-    if not source.is_gaussian:  # Fitting the baselines can take longer than the run.
+    if not source.is_gaussian:  # Save first, since fitting the baselines can outlast the run.
         write_result({})
         if verbose:
             print(
@@ -138,7 +138,7 @@ def _block_names(structure: BlockStructure) -> list[str | None]:
 
 
 def _is_on_plateau(layer: StoredBind, error: float, baseline_errors: Errors) -> bool | None:
-    """Whether the error is clearly above the octonion's. None if the layer cannot reach that."""
+    """Whether the error is clearly above the octonion's. None if the layer cannot hold one."""
     if "octonion" not in baseline_errors or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
         return None
     goal = max(baseline_errors["octonion"])

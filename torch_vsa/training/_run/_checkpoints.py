@@ -72,7 +72,7 @@ def read(location: str) -> Checkpoint:
 
 
 def resumed_settings(checkpoint: Checkpoint, settings: Settings, chosen: set[str]) -> Settings:
-    """The stored settings, overridden by those that the user has now set, except to null."""
+    """The stored settings, overridden by those that the user has now set to a non-null value."""
     stored = checkpoint.settings
     changes = {key: settings[key] for key in chosen if settings[key] is not None}
     if "N_c" in changes:
@@ -94,7 +94,7 @@ def _as_typed(value: Any) -> str:
 
 
 def _check_module(checkpoint: Checkpoint, given: Any) -> None:
-    """Requires the user to name the subclass again. Its module may differ, but not its name."""
+    """Requires the user to name the subclass again. It may have moved to another file."""
     stored = checkpoint.settings["module"]
     if stored is not None and given is None:
         raise ValueError(
@@ -105,6 +105,6 @@ def _check_module(checkpoint: Checkpoint, given: Any) -> None:
     if str(given).rpartition(".")[2] != str(stored).rpartition(".")[2]:
         raise ValueError(
             f"Cannot resume with module={given}: {checkpoint.path} was trained with "
-            f"module={_as_typed(stored)}. To go on with another class, start a new run with init= "
-            "and that run's binding.pt."
+            f"module={_as_typed(stored)}. To continue with another class, start a new run with "
+            "init= and that run's binding.pt."
         )

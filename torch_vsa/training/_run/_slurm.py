@@ -60,7 +60,7 @@ class DeferredSignals:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Defers the signals within the block. Afterwards, the one that arrived takes effect."""
+        """Defers the signals within the block. If one arrived, it takes effect afterwards."""
         self.listen()
         try:
             with suppress(StoppedBySignal):

@@ -32,7 +32,7 @@ def resuming_arguments(directory: Path, module: str | None) -> str:
 class RunTracker:
     """What a run was started with, and the history of its errors so far."""
 
-    # Kept for the trainer's options, which may name classes and so are never stored.
+    # The config is kept for the trainer's options, which may name classes and so are never stored.
     cfg: DictConfig
     settings: Settings
     data: PairSource

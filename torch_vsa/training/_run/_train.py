@@ -26,7 +26,7 @@ from .._config._settings import (
     recipe_of,
     with_recipe,
 )
-from .._datasets._pairs import PairSource, load_pairs
+from .._datasets._pairs import load_pairs
 from .._seeding import seeded_generator
 from . import _checkpoints, _layers, _requeue
 from ._checkpoints import Checkpoint
@@ -58,7 +58,7 @@ def train(cfg: DictConfig, directory: PathLike, *, verbose: bool = True) -> dict
     signals = DeferredSignals()
     with signals.held(), torch_defaults():
         return _train(cfg, Path(directory), signals, verbose)
-    return {}  # Only the other ranks of DDP get here, after a signal has stopped the run.
+    return {}  # Only DDP ranks other than 0 get here, after a signal has stopped the run.
 
 
 def _train(
@@ -99,7 +99,12 @@ def _prepare(
     The layer is None if the solver is to draw its own.
     """
     settings, chosen, checkpoint = _read_settings(cfg)
-    data, saved = _read_data(settings, checkpoint), None
+    data, saved = load_pairs(settings), None
+    if checkpoint and checkpoint.checksums != data.checksums:
+        raise ValueError(
+            f"{checkpoint.path} was trained on other vectors. Pass the same files, or start a new "
+            "run without resume."
+        )
     if settings["init"] is not None and checkpoint is None:
         saved = _layers.read_init(settings["init"])
         settings = _layers.settings_from_init(saved, settings, chosen, data)
@@ -137,7 +142,7 @@ def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | No
     chosen = settings.keys() & typed_keys(cfg)
     check_keys(settings)
     if settings["resume"] is not None or settings["init"] is not None:
-        chosen |= changed_keys(cfg)  # Other runs do not need this, and it is slow.
+        chosen |= changed_keys(cfg)  # This is slow, and only resume and init need it.
     for key in PATH_KEYS:
         if settings.get(key) is not None:
             settings[key] = absolute_path(settings[key])
@@ -148,16 +153,6 @@ def _read_settings(cfg: DictConfig) -> tuple[Settings, set[str], Checkpoint | No
     del settings["resume"]
     _check_processes(settings)
     return settings, chosen, checkpoint
-
-
-def _read_data(settings: Settings, checkpoint: Checkpoint | None) -> PairSource:
-    data = load_pairs(settings)
-    if checkpoint and checkpoint.checksums != data.checksums:
-        raise ValueError(
-            f"{checkpoint.path} was trained on other vectors. Pass the same files, or start a new "
-            "run without resume."
-        )
-    return data
 
 
 def _check_writable(directory: Path) -> None:
@@ -180,10 +175,9 @@ def _set_earlier_run_aside(directory: Path, resumed: Path | None) -> None:
     if others != found and [path.name for path in others] == ["metrics.csv"]:
         # An unfinished run resumes in place, and its checkpoint holds the rows of metrics.csv.
         return
-    found = others
-    if found:
+    if others:
         aside = Path(tempfile.mkdtemp(prefix=time.strftime("before-%Y%m%d-%H%M%S-"), dir=directory))
-        for path in found:
+        for path in others:
             with suppress(FileNotFoundError):  # Another process of this run was faster.
                 path.rename(aside / path.name)
 
