@@ -110,7 +110,7 @@ def require_one_index(columns: Mapping[Any, Any]) -> None:
 
 
 def is_missing(entry: Any) -> bool:
-    """None, NaN, NaT, `pandas.NA` and a masked entry."""
+    """Whether this is None, NaN, NaT, `pandas.NA` or a masked entry."""
     if entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(entry, float | np.generic) and bool(entry != entry)

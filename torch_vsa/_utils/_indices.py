@@ -1,4 +1,4 @@
-"""Checks of index tensors and of edge lists. Throughout the package, -1 is an index of nothing."""
+"""Checks of index tensors and of edge lists. Throughout the package, -1 stands for none."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ def in_range(
     fix: str = "",
     error: type[Exception] = IndexError,
 ) -> None:
-    """Requires that each entry is -1, or numbers one of ``size`` things that are called ``what``.
+    """Requires that each entry is -1, or from 0 to below ``size``, the number of ``what``.
 
     In a compiled or exported graph, the check becomes an assertion.
     """

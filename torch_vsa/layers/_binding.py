@@ -341,7 +341,7 @@ class Binding(nn.Module, ABC):
         )
 
     def _powers(self, directions: Tensor) -> Powers:
-        """Keys with real powers. If there is a choice, the Gaussian ``directions`` make it."""
+        """Keys with real powers. The Gaussian ``directions`` pick any free axes of rotation."""
         raise NotImplementedError(
             f"{self} has no keys whose real powers commute. Use OctonionBind, QuaternionBind, "
             "ComplexBind or HRRBind, with bound_dim=dim and dim of at least 3."
@@ -439,6 +439,6 @@ def require_bilinear(layer: Any, consequence: str) -> None:
 def require_rebinding(layer: Binding, user: str) -> None:
     if layer.bound_dim != layer.dim:
         raise ValueError(
-            f"{user} binds again what it has bound, so it needs bound_dim == dim, but got "
+            f"{user} binds the results of earlier binds, so it needs bound_dim == dim, but got "
             f"{layer}. Use a layer such as OctonionBind({layer.dim})."
         )

@@ -103,7 +103,8 @@ class CayleyDicksonBind(StructuredBind):
         arguments = a, b, weights, edges.indices(), edges.size, self._blocks
         if _edges.covers(*arguments):
             return _edges.aggregate(*arguments)
-        # This is half of the true growth, since chunks sized for all of it are a fifth slower.
+        # The temporaries are block / 8 times as large as the result. We pass half of that, since
+        # chunks that are sized for all of it are a fifth slower.
         growth = max(1, self._blocks.size // (2 * OCTONION))
         return _chunked.aggregate(self, a, b, weights, edges, growth)
 

@@ -24,7 +24,7 @@ class LearnableQuadraticBind(StoredBind):
         block: If given, each block of that many coordinates has tensors of its own, which makes a
             large `dim` affordable. `bound_dim` must then be a multiple of `dim`.
         tied: Whether P, Q and R are one parameter.
-        generator: Takes the place of torch's global one.
+        generator: Draws the tensors. By default, torch's global generator does.
         device: Where the tensors are held.
         dtype: Their floating-point type.
 
@@ -84,7 +84,8 @@ class LearnableQuadraticBind(StoredBind):
             raise ValueError(
                 f"With block={block}, bound_dim must be a multiple of dim={dim}, but got "
                 f"{bound_dim}. The nearest possible is "
-                f"{nearest_multiples(bound_dim, dim, bound_dim + dim)}; a dense layer has any."
+                f"{nearest_multiples(bound_dim, dim, bound_dim + dim)}. Without block, "
+                "any bound_dim is allowed."
             )
         return -(-dim // block), block, block, block * (bound_dim // dim)
 
@@ -93,7 +94,7 @@ class LearnableQuadraticBind(StoredBind):
         """Draws a new random start.
 
         Args:
-            generator: Takes the place of torch's global one.
+            generator: Draws the tensors. By default, torch's global generator does.
         """
         # Pruning and parametrizations rename P, Q and R, and may add parameters of other shapes.
         shape = self._parameter_shape()

@@ -274,7 +274,7 @@ class RandomQuadraticBind(StoredBind):
     Args:
         dim: The size of a and b.
         bound_dim: The size of c. By default `dim`.
-        generator: Takes the place of torch's global one.
+        generator: Draws the tensors. By default, torch's global generator does.
         device: Where the tensors are held.
         dtype: Their floating-point type.
 

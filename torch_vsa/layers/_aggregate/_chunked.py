@@ -116,7 +116,7 @@ def _sum_what_may_not_repeat(
         chunks = list(plan.chunks(indices, count))
         plan.order = plan.order[count:]
         picks = zip(*(chunk[0] for chunk in chunks), strict=True)
-        # One gather for all the chunks, since the gradient of each is as large as its operand.
+        # All chunks share one gather, since the gradient of a gather is as large as its operand.
         rows = [
             x.index_select(-2, torch.cat(at)).split([*map(len, at)], -2)
             for x, at in zip(operands, picks, strict=False)

@@ -26,9 +26,9 @@ class Sample(NamedTuple):
         if not self.is_repeated_by(layer):
             raise RuntimeError(
                 f"{type(layer).__name__}.bind gives other values than in the forward pass, so "
-                "aggregate cannot find its gradients. Let bind reach all that it uses through "
-                "self, and not through closures or compiled submodules, or leave that unchanged "
-                "until after the backward pass."
+                "aggregate cannot find its gradients. Make bind read its tensors from self, not "
+                "from closures or compiled submodules, or do not change those tensors until after "
+                "the backward pass."
             )
 
 
@@ -50,7 +50,7 @@ def repeatable(layer: nn.Module, bind: Callable[[Any], Tensor], may_draw: bool) 
     try:
         with drawing_from(None) if may_draw else nullcontext():
             sample = Sample(bind, bind(layer))
-    except RuntimeError:  # Whatever else the cause, it is safe to keep the messages.
+    except RuntimeError:  # It drew random numbers, or failed. Storing messages is safe for both.
         return None
     if sample.messages.requires_grad:  # It trains a tensor that the copy did not replace.
         return None
