@@ -3,6 +3,7 @@
 import importlib
 import io
 import pickle
+import pkgutil
 
 import pytest
 import torch
@@ -12,7 +13,7 @@ from stack_cases import CASES, everything, outputs
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa import encode
+from torch_vsa import training
 from torch_vsa._pickled_names import PICKLED_NAMES
 from torch_vsa.encode import Reading
 from torch_vsa.training import BindingModule
@@ -54,7 +55,8 @@ def test_states_and_pickles_of_version_2(name):
 def test_each_listed_name_is_found_where_it_lives_today(old, new):
     module, _, name = f"torch_vsa.{old}".rpartition(".")
     found = pickle.loads(f"c{module}\n{name}\n.".encode())
-    assert f"{found.__module__}.{found.__qualname__}" == f"torch_vsa.{new}"
+    assert found is pkgutil.resolve_name(f"torch_vsa.{new}")
+    assert (found.__module__, found.__qualname__) == (module, name)
     # A stand-in must not hide a module that still exists.
     assert hasattr(importlib.import_module(module), "__file__") == (old == new)
 
@@ -72,7 +74,7 @@ def test_new_pickles_hold_no_private_name_that_the_list_lacks():
     outputs(modules)
     modules["BindingModule"] = BindingModule(vsa.LearnableQuadraticBind(4))
     Spy(io.BytesIO(pickle.dumps(modules))).load()
-    assert {"kernels._tables.Blocks"} < named <= set(PICKLED_NAMES.values())
+    assert {"kernels._tables.Blocks"} < named <= set(PICKLED_NAMES)
 
 
 # The module of each public class, as released. `add_safe_globals` depends on it.
@@ -126,7 +128,14 @@ def test_a_public_class_keeps_its_module(name, module):
     assert found.__module__ == f"torch_vsa.{module}"
 
 
-def test_an_old_pickle_opens_with_weights_only_once_its_classes_are_allowed():
-    with torch.serialization.safe_globals([vsa.Centroids, encode.Level, set]):
-        for name in "Centroids", "Level":
-            assert type(torch.load(PICKLES / f"{name}.pt", weights_only=True)).__name__ == name
+@pytest.mark.parametrize("path", [PICKLES / "Centroids.pt", V2 / "table" / "Table.pt"])
+def test_an_old_pickle_opens_with_weights_only_once_its_classes_are_allowed(path):
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+    with torch.serialization.safe_globals([*map(pkgutil.resolve_name, names)]):
+        assert type(torch.load(path, weights_only=True)).__name__ == path.stem
+
+
+@pytest.mark.parametrize(("module", "name"), [("_run", "train"), ("_config", "config")])
+def test_pickled_jobs_find_their_functions(module, name):
+    found = pickle.loads(f"ctorch_vsa.training.{module}\n{name}\n.".encode())
+    assert found is getattr(training, name)

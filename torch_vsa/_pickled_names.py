@@ -1,18 +1,19 @@
 """The private names that users' pickles hold, and where each one is defined today.
 
-A pickle names each class by its module, so these paths are part of the stored format. If you move
-or rename one of them, change its right side, and remove the old module altogether. It is then
-served from here.
+A pickle names each class by its module, so the paths on the left are part of the stored format. If
+you move or rename one of these classes, change its right side, decorate it with
+`keeps_pickled_name`, and remove the old module altogether. That module is then served from here.
 
-A public class never changes its module, because `torch.load` with `weights_only=True` compares the
-stored path with the `__module__` of the classes that the user allowed.
+A public class never changes its module.
 """
 
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
-from typing import Any
+from typing import Any, TypeVar
+
+Class = TypeVar("Class", bound=type)
 
 PICKLED_NAMES = {
     "encode._table._columns.Column": "encode._table_parts._columns.Column",
@@ -27,6 +28,18 @@ PICKLED_NAMES = {
     "training._logging.Tally": "training._logging.Tally",
     "training._recipe.Recipe": "training._recipe.Recipe",
 }
+
+
+def keeps_pickled_name(cls: Class) -> Class:
+    """Makes a class that has moved go by its old path, in new pickles too.
+
+    `torch.load` with `weights_only=True` compares each stored path with the `__module__` and
+    `__qualname__` of the classes that the user allowed, so an alias alone would not be enough.
+    """
+    today = f"{cls.__module__}.{cls.__qualname__}".removeprefix("torch_vsa.")
+    (old,) = (old for old, new in PICKLED_NAMES.items() if new == today)
+    cls.__module__, _, cls.__qualname__ = f"torch_vsa.{old}".rpartition(".")
+    return cls
 
 
 def serve_old_modules() -> None:

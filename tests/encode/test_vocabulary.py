@@ -360,3 +360,9 @@ def test_arrows_nulls_are_missing_names():
     words, names = vsa.Vocabulary(8, ["a", "b"]), pa.array(["a", "b", None])
     for given in (names, pa.chunked_array([names.dictionary_encode()])):
         assert words.indices(given).tolist() == [0, 1, -1]
+
+
+def test_an_index_of_pytorch_geometric_is_checked_like_a_tensor():
+    index = pytest.importorskip("torch_geometric").Index([0, 9])
+    with pytest.raises(IndexError, match="the number of words"):
+        vsa.Vocabulary(8, ["a"])(index)

@@ -194,17 +194,67 @@ def test_a_declaration_is_believed_without_running_the_layer(answer):
         assert_close(Unusable(8).unitary(torch.ones(8)), torch.ones(8))
 
 
-def test_a_declaration_ends_where_a_product_is_overridden_again():
-    class Doubled(Declared):
-        def bind(self, a, b):
-            return 2 * super().bind(a, b)
+class Tripled(vsa.OctonionBind):
+    def bind(self, a, b):
+        return 3 * super().bind(a, b)
 
-    mixin = type("Mixin", (Logs,), {"inherits_formulas": True})
-    logged = type("Logged", (mixin, vsa.OctonionBind), {})
-    assert type("Heir", (logged,), {}).inherits_formulas is True
-    assert type("Mixed", (Logs, Declared), {}).inherits_formulas is None
+
+class Vouches(Logs):
+    inherits_formulas = True
+
+
+class TripledLater(Declared):
+    def bind(self, a, b):
+        return 3 * super().bind(a, b)
+
+
+class LoggedLater(Tripled):
+    inherits_formulas = True
+
+    def bind(self, a, b):
+        return super().bind(a, b)
+
+
+@pytest.mark.parametrize(
+    "bases",
+    [
+        (TripledLater,),
+        (LoggedLater,),
+        (Vouches, Tripled),
+        (Declared, Tripled),
+        (type("Renamed", (Declared,), {}), TripledLater),
+    ],
+)
+def test_a_declaration_does_not_cover_another_class_that_changes_the_product(bases):
+    layer, (a, b) = type("Mixed", bases, {})(8).eval(), torch.randn(2, 1, 8)
+    assert_close(vsa.decode.least_squares(layer, layer.bundle(a, b), b), a)
     with pytest.raises(NotImplementedError):
-        Doubled(8).eval().unitary(torch.ones(8))
+        layer.unitary(b)
+
+
+def test_a_mixins_declaration_reaches_the_heirs_of_the_class_that_uses_it():
+    logged = type("Logged", (Vouches, Declared), {})
+    assert_close(type("Heir", (logged,), {})(8).unitary(torch.ones(8)), torch.ones(8))
+
+
+def test_a_changed_layer_may_refuse_one_unbinding():
+    class OneWay(Tripled):
+        def unbind_b(self, c, a):
+            raise RuntimeError
+
+    layer, (a, b) = OneWay(8), torch.randn(2, 1, 8)
+    assert_close(vsa.decode.least_squares(layer, layer.bundle(a, b), b), a)
+
+
+def test_calls_in_eval_mode_change_no_later_key():
+    class Normalising(Dropped):
+        def bind(self, a, b):
+            return super().bind(a, b if self.training else self.unitary(b))
+
+    layer = Normalising(16)
+    before = Sequence(layer, 3)._keys
+    layer.eval()(*torch.randn(2, 16))
+    assert torch.equal(Sequence(layer.train(), 3)._keys, before)
 
 
 def test_the_contributing_page_lists_each_private_method_in_its_group():

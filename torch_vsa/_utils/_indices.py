@@ -31,7 +31,7 @@ def in_range(
     """
     if not _tracing.can_read(index):
         message = f"{name} must be below the number of {what}, or be -1 for none."
-        _tracing.require((index >= -1) & (index < size), message)
+        _tracing.require((index >= -1) & (index < size), message, error)
     elif index.numel():
         low, high = map(int, index.aminmax())
         if low < -1 or high >= size:

@@ -105,12 +105,12 @@ def can_read(x: Tensor) -> bool:
     return True
 
 
-def require(holds: Tensor, message: str) -> None:
-    """Raises a `ValueError` unless all entries are true, or adds that assertion to the graph."""
+def require(holds: Tensor, message: str, error: type[Exception] = ValueError) -> None:
+    """Raises ``error`` unless all entries are true, or adds that assertion to the graph."""
     if is_compiling() or _in_make_fx():
         torch._assert_async(holds.all(), message)
     elif not (holds.is_meta or holds.all()):
-        raise ValueError(message)
+        raise error(message)
 
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -14,7 +14,7 @@ from .._utils import _checks, _dtypes
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges, checked
 from ._guards import fitted, guard, is_symbolic, record, with_open_axes
-from ._inheritance import expire_declaration, in_training_mode, withhold_formulas
+from ._inheritance import in_training_mode, withhold_formulas
 from ._measurement import Measurement
 from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
 
@@ -82,7 +82,6 @@ class Binding(nn.Module, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        expire_declaration(cls)
         guard(cls)
         withhold_formulas(cls, Binding)  # type: ignore[type-abstract]
 

@@ -129,7 +129,15 @@ def guard(cls: "type[Binding]") -> None:
     for name, wrap in GUARDS.items():
         writer = next(base for base in cls.__mro__ if name in vars(base))
         if writer is cls or not hasattr(writer, "bundle"):
-            setattr(cls, name, wrap(vars(writer)[name]))
+            guarded: Any = wrap(vars(writer)[name])
+            guarded.is_from_mixin = writer is not cls
+            setattr(cls, name, guarded)
+
+
+def writes_a_product(cls: type) -> bool:
+    """Whether the body of this class, and not of a mixin or a parent, defines a product."""
+    own = (vars(cls)[name] for name in GUARDS if name in vars(cls))
+    return not all(getattr(product, "is_from_mixin", False) for product in own)
 
 
 def with_open_axes(result: Tensor, *operands: Tensor) -> Tensor:

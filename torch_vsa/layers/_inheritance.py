@@ -3,7 +3,7 @@
 Such a subclass never inherits the family's fast paths, so that every pair goes through its own
 code. Whether it inherits the family's formulas is decided by the first rule that applies:
 
-1. It declares the answer in `inherits_formulas`.
+1. It declares the answer in `inherits_formulas`. True counts only if it covers every override.
 2. If its own products call `unitary` or `dual`, it inherits the one that they call.
 3. It inherits all formulas while its products give the family's results on a few fixed vectors.
 
@@ -16,6 +16,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +25,7 @@ from torch import Tensor
 
 from .._utils import _dtypes, _tracing
 from .._utils._isolation import copy_with, drawing_from, scratch_copy
-from ._guards import GUARDS
+from ._guards import GUARDS, writes_a_product
 
 if TYPE_CHECKING:
     from ._binding import Binding
@@ -45,7 +46,7 @@ _TRIAL_SCALES = (2.0**-10, 1.0, 2.0**10)
 
 @dataclass
 class _Findings:
-    """What the last comparison of a layer with its family found."""
+    """What the last comparison of a layer with its family found, in one mode."""
 
     agrees: bool | None = None
     called: set[str] = field(default_factory=set)  # The formulas that the layer's products call.
@@ -58,16 +59,8 @@ class _Comparisons(threading.local):
         self.running: dict[int, _Findings] = {}
 
 
-_findings: "weakref.WeakKeyDictionary[Any, dict[type, _Findings]]" = weakref.WeakKeyDictionary()
+_findings: "weakref.WeakKeyDictionary[Any, dict[Any, _Findings]]" = weakref.WeakKeyDictionary()
 _comparisons = _Comparisons()
-
-
-def expire_declaration(cls: "type[Binding]") -> None:
-    """A parent's `inherits_formulas` says nothing about products that are overridden after it."""
-    if cls.inherits_formulas is not None:
-        names = {"inherits_formulas", *GUARDS}
-        nearest = next(each for each in cls.__mro__ if names & vars(each).keys())
-        cls.inherits_formulas = vars(nearest).get("inherits_formulas")
 
 
 def withhold_formulas(cls: "type[Binding]", base: "type[Binding]") -> None:
@@ -82,8 +75,8 @@ def withhold_formulas(cls: "type[Binding]", base: "type[Binding]") -> None:
 
 def in_training_mode(layer: "Binding") -> "Binding":
     """The layer, or a shallow copy in training mode if its mode could decide what it inherits."""
-    is_compared = layer.inherits_formulas is None and hasattr(layer._unitary, "is_stand_in")
-    if not is_compared or all(module.training for module in layer.modules()):
+    overrides_products = hasattr(layer._unitary, "is_stand_in")
+    if not overrides_products or all(module.training for module in layer.modules()):
         return layer
     copy = copy_with(layer, lambda x: x)
     for module in set(copy.modules()) - set(layer.modules()):  # Lazy modules are not copied.
@@ -122,12 +115,13 @@ def _stand_in(
 
 @_tracing.constant_when_compiled
 def _inherits(layer: "Binding", family: "type[Binding]", name: str) -> bool:
-    if layer.inherits_formulas is not None:
-        return bool(layer.inherits_formulas)
+    if (declared := _declaration(layer, family)) is not None:
+        return declared
     if found := _comparisons.running.get(id(layer)):  # One of its own products is asking.
         found.called.update({name}.intersection(_CALLABLE_FROM_PRODUCTS))
         return name in found.called
-    found = _findings.setdefault(layer, {}).setdefault(family, _Findings())
+    modes = tuple(module.training for module in layer.modules())
+    found = _findings.setdefault(layer, {}).setdefault((family, modes), _Findings())
     if name in found.called:
         return True
     # A flag may change the products at any time, so each call compares them again. A traced or
@@ -138,6 +132,23 @@ def _inherits(layer: "Binding", family: "type[Binding]", name: str) -> bool:
         with ThreadPoolExecutor(1) as untraced:  # Tracers and transforms affect only one thread.
             untraced.submit(_compare, layer, family, found).result()
     return bool(found.agrees) or name in found.called
+
+
+def _declaration(layer: "Binding", family: "type[Binding]") -> bool | None:
+    """`inherits_formulas`, but None if it is True and some override is not covered by it.
+
+    A class that sets it vouches for its own overrides or, if it has none, for those of its parents.
+    """
+    declared = layer.inherits_formulas
+    if not declared or "inherits_formulas" in vars(layer):
+        return None if declared is None else bool(declared)
+    classes = [cls for cls in type(layer).__mro__ if cls not in family.__mro__]
+    overriding = set(filter(writes_a_product, classes))
+    covered: set[type] = set()
+    for cls in classes:
+        if vars(cls).get("inherits_formulas"):
+            covered.update([cls] if cls in overriding else cls.__mro__)
+    return True if overriding <= covered else None
 
 
 def _compare(layer: "Binding", family: "type[Binding]", found: _Findings) -> None:
@@ -169,7 +180,12 @@ def _products_agree(layer: "Binding", family: "type[Binding]") -> bool:
         miss = (getattr(layer, name)(x, key).nan_to_num(0, 0, 0) - expected).abs().amax(-1)
         return not (miss > 16 * torch.finfo(dtype).eps * expected.abs().amax(-1)).any()
 
+    all_agree = True
     with _dtypes.without_autocast(device):
-        # All three run even if the first differs, since each may call a formula.
-        results = list(map(agrees, GUARDS, (layer.dim, layer.bound_dim, layer.bound_dim)))
-    return all(results)
+        for name, width in zip(GUARDS, (layer.dim, layer.bound_dim, layer.bound_dim), strict=True):
+            if all_agree:
+                all_agree = agrees(name, width)
+            else:  # It runs only to show which formulas it calls, and may be unsupported.
+                with suppress(Exception):
+                    agrees(name, width)
+    return all_agree

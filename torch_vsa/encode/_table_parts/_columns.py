@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._pickled_names import keeps_pickled_name
 from .._level import Level
 from .._shared import _drawing, _names
 from ._cells import DAY, EXACT_IN_FLOAT, Cells, Name, cells_of, to_python, wider_kind
@@ -22,6 +23,7 @@ from ._cells import DAY, EXACT_IN_FLOAT, Cells, Name, cells_of, to_python, wider
 _FLOAT32_ERROR, _LARGEST_SHIFT = 2.0**-23, 1e-3
 
 
+@keeps_pickled_name
 class Levels(tuple):
     """A tuple that lists all levels of a column. An ordinary tuple means a range `(low, high)`."""
 
@@ -29,6 +31,7 @@ class Levels(tuple):
         return f"Levels{super().__repr__()}"
 
 
+@keeps_pickled_name
 class Column(NamedTuple):
     """One column's levels or categories. State dicts store these fields, in this order, as JSON."""
 

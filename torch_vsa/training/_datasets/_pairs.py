@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._pickled_names import keeps_pickled_name
 from ..._utils import _checks
 from ...layers._binding import Binding
 from ...layers._quadratic import StoredBind
@@ -34,6 +35,7 @@ def round_trip(layer: Binding, a: Tensor, b: Tensor) -> Pair:
     return layer.unbind_a(c, b), layer.unbind_b(c, a)
 
 
+@keeps_pickled_name
 @dataclass(frozen=True)
 class VectorDataset:
     """A user's vectors, divided by ``scale`` to a mean square of 1, and split for validation."""
@@ -97,6 +99,7 @@ def _split_rows(matrix: Tensor, path: str, key: str, holdout: float) -> VectorDa
     return VectorDataset(matrix[held:], held_out, scale, variance, checksum, are_roles=not holdout)
 
 
+@keeps_pickled_name
 @dataclass(frozen=True)
 class PairSource:
     """Samples values and keys, and measures errors on them. A side that is None is Gaussian."""
@@ -158,6 +161,7 @@ class PairSource:
         return [rows.checksum if rows else None for rows in (self.values, self.keys)]
 
 
+@keeps_pickled_name
 @dataclass(frozen=True, kw_only=True)
 class HookPairSource(PairSource):
     """Pairs from a subclass's `sample` hook, which may in turn sample the user's vectors."""
