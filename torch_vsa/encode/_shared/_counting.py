@@ -23,9 +23,8 @@ class RunCounts(NamedTuple):
 
     runs: Tensor  # The symbols of each run, (runs, n).
     texts: Tensor  # The indices of the texts that contain any of these runs.
-    offsets: (
-        Tensor  # Where each text starts in `run_indices` and `counts`, and where the last ends.
-    )
+    # Where each text starts in `run_indices` and `counts`, and where the last one ends.
+    offsets: Tensor
     run_indices: Tensor  # For each entry of the matrix, its row in `runs`.
     counts: Tensor  # For each entry, how often the text contains that run.
 
