@@ -77,11 +77,13 @@ static void check_product(int dtype, int mode, int block, int dim, int copies, i
     const long x_width = dim * (mode == UNBIND_A ? copies : 1) * step;
     const long y_width = dim * (mode == UNBIND_B ? copies : 1);
     const long width = dim * (mode == BIND ? copies : 1);
-    Axis rows = {ROWS, layout == SHARED_X ? 0 : x_width, layout == SHARED_Y ? 0 : y_width};
+    const Offsets rows = {layout == SHARED_X ? 0 : x_width, layout == SHARED_Y ? 0 : y_width, width,
+                          is_sum ? terms : 0};
     Product p = {.mode = mode, .dtype = dtype, .block = block, .dim = dim, .copies = copies,
                  .scales = {1, 2, 0.5, 0.25}, .out = out, .x = x, .y = y, .x_step = step,
-                 .y_step = 1, .mask = is_sum ? (const uint8_t *)KEPT : NULL, .kept_count = 1,
-                 .kept = {rows}, .summed_count = is_sum, .summed = {{terms, x_width, y_width}}};
+                 .y_step = 1, .mask = is_sum ? (const uint8_t *)KEPT : NULL,
+                 .kept = {1, {{ROWS, rows}}},
+                 .summed = {is_sum, {{terms, {x_width, y_width, 0, 1}}}}};
     sprintf(problem, "product: dtype %d, mode %d, block %d, dim %d, copies %d, layout %d", dtype,
             mode, block, dim, copies, layout);
     draw(x, dtype, (ROWS + terms) * x_width), draw(y, dtype, (ROWS + terms) * y_width);
@@ -143,6 +145,84 @@ static void check_aggregation(int dtype, int mode, int block, int dim, int copie
         compare(get(out, out_dtype, n), expected[n], EPSILON[out_dtype] * fabs(expected[n]));
     at[rand() % FIELDS][EDGES - 1] = ROWS;
     compare(sort_edges(&s, THREADS) != NULL, 0, 0);
+}
+
+/* The position of a group's n-th number in a vector, or -1 if the last group lacks it. */
+static long place(const Vectors *v, long group, long n) {
+    const long within = group * v->block + n % v->block;
+    return within < v->length ? n / v->block * v->length + within : -1;
+}
+
+/* Checks one result of a product with stored blocks. With a role, the terms are edges. */
+static void check_stored(int dtype, int result, const int *blocks, int rows, int terms, int role) {
+    enum { GROUPS = 3, COPIES = 2, MOST_TERMS = 256 };
+    static double z[MOST], tensor[MOST], weights[MOST];
+    const int has_edges = role != ABSENT, lacking = blocks[0] % 2, count = rows * terms;
+    const long sizes[3] = {blocks[0], blocks[1], COPIES * blocks[2]};
+    Vectors v[3];
+    long widths[3];
+    for (int n = 0; n < 3; n++) {
+        void *data = n == 0 ? x : n == 1 ? y : z;
+        const long length = GROUPS * blocks[n] - lacking;
+        v[n] = (Vectors){data, dtype, length, blocks[n], n == 2 ? COPIES : 1, 1};
+        widths[n] = v[n].length * v[n].copies;
+        draw(data, dtype, count * widths[n]);
+    }
+    const long size = sizes[0] * sizes[1] * sizes[2];
+    draw(tensor, dtype, GROUPS * size), draw(weights, dtype, count);
+    for (int n = 0; role == MASK && n < count; n++) ((uint8_t *)weights)[n] = n % 3 > 0;
+    sprintf(problem, "stored: dtype %d, result %d, blocks %d %d %d, %d rows, %d terms, role %d",
+            dtype, result, blocks[0], blocks[1], blocks[2], rows, terms, role);
+
+    const long lengths[RESULTS] = {count * widths[0], rows * widths[2], GROUPS * size, count};
+    memset(expected, 0, lengths[result] * sizeof(double));
+    for (long term = 0; term < count; term++)
+        for (long t = 0; t < GROUPS * size; t++) {
+            const long group = t / size, i = place(v, group, t % size / sizes[2] / sizes[1]);
+            const long j = place(v + 1, group, t / sizes[2] % sizes[1]);
+            const long k = place(v + 2, group, t % sizes[2]);
+            if (i < 0 || j < 0 || k < 0) continue;
+            const long at[RESULTS] = {term * widths[0] + i, term / terms * widths[2] + k, t, term};
+            double factors[RESULTS] = {
+                get(x, dtype, at[FIND_X]), get(z, dtype, at[FIND_Z]), get(tensor, dtype, t),
+                role == WEIGHTS ? get(weights, dtype, term) : role != MASK || term % 3};
+            factors[result] = get(y, dtype, term * widths[1] + j);
+            expected[at[result]] += factors[0] * factors[1] * factors[2] * factors[3];
+        }
+
+    Edge edges[MOST_TERMS];
+    int32_t ends[MOST_TERMS];
+    for (int n = 0; n < count; n++)
+        edges[n] = (Edge){{n / terms, n, n}, n}, ends[n / terms] = n + 1;
+    const Offsets strides = {widths[0], widths[1], widths[2], 1};
+    Stored s = {.result = result, .dtype = dtype, .groups = GROUPS, .x = v[0], .y = v[1], .z = v[2],
+                .tensor = tensor, .group_stride = size,
+                .tensor_strides = {sizes[1] * sizes[2], sizes[2], 1},
+                .rows = {!has_edges,
+                         {{rows, {terms * widths[0], terms * widths[1], widths[2], 0}}}},
+                .terms = {!has_edges, {{terms, {widths[0], widths[1], 0, 0}}}},
+                .edges = has_edges ? edges : NULL, .ends = ends, .nodes = rows,
+                .edge_strides = strides, .role = role, .w = weights};
+    compare(run_stored(&s, BASELINE, THREADS), 1, 0);
+    /* Long sums of products of four numbers are not quite exact in float32. */
+    const void *const results[RESULTS] = {x, z, tensor, weights};
+    for (long n = 0; n < lengths[result]; n++)
+        compare(get(results[result], dtype, n), expected[n],
+                EPSILON[dtype] * (fabs(expected[n]) + (dtype == FLOAT32 ? 1000 : 0)));
+}
+
+static void check_all_stored(int dtype) {
+    static const int BLOCKS[][3] = {{2, 2, 1}, {4, 4, 2}, {8, 8, 4}, {16, 4, 2}, {5, 3, 7}};
+    static const int SHAPES[][2] = {{21, 1}, {18, 3}, {1, 200}};
+    for (size_t b = 0; b < sizeof BLOCKS / sizeof *BLOCKS; b++)
+        for (size_t n = 0; n < sizeof SHAPES / sizeof *SHAPES; n++)
+            for (int result = 0; result < RESULTS; result++) {
+                const int rows = SHAPES[n][0], terms = SHAPES[n][1];
+                if (result != FIND_WEIGHTS)
+                    check_stored(dtype, result, BLOCKS[b], rows, terms, ABSENT);
+                const int role = result == FIND_WEIGHTS || b % 2 ? WEIGHTS : MASK;
+                if (result != FIND_X) check_stored(dtype, result, BLOCKS[b], rows, terms, role);
+            }
 }
 
 static void check_rescaling(int dtype, int block, int dim, int inverse) {
@@ -219,6 +299,7 @@ int main(void) {
                 for (int inverse = 0; inverse < 2 && dtype <= FLOAT64; inverse++)
                     check_rescaling(dtype, block, dim, inverse);
             }
+        check_all_stored(dtype);
         if (dtype > FLOAT64) continue;
         check_weighing(dtype, 13, 31, 385), check_weighing(dtype, 203, 170, 5);
     }

@@ -24,7 +24,9 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
-from torch.overrides import has_torch_function_variadic
+from torch.overrides import has_torch_function
+
+from ._checks import plain
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,7 +47,10 @@ _transforms = _find("_C._functorch.get_interpreter_stack", list)
 is_profiling = _find("_C._autograd._profiler_enabled", lambda: True)
 _keys_of_thread = _find("_C._dispatch_tls_local_include_set", None)
 _keys_of_tensor = _find("_C._dispatch_keys", None)
-_innermost = _find("_functorch.pyfunctorch.retrieve_current_functorch_interpreter", None)
+_innermost = _find("_C._functorch.peek_interpreter_stack", None)
+_VMAP = _find("_C._functorch.TransformType.Vmap", None)
+_leave = _find("_C._functorch.pop_dynamic_layer_stack", None)
+_enter = _find("_C._functorch.push_dynamic_layer_stack", None)
 _unwrap = _find("_C._functorch._unwrap_batched", None)
 _wrap = _find("_C._functorch._add_batch_dim", None)
 _is_wrapped = _find("_C._functorch.is_functorch_wrapped_tensor", lambda x: True)
@@ -166,36 +171,61 @@ def only_vmap_and_grad() -> bool:
     return bool(running) and running <= {"Vmap", "Grad"}
 
 
-def below_vmap(
-    rule: Callable[[Tensor, Tensor, Sequence[int | None]], Tensor], x: Tensor, y: Tensor
-) -> Tensor | None:
-    """Applies a batching rule that puts the batch first, if the innermost transform is ``vmap``.
+def axis_in_front(x: Tensor, axis: int | None, rank: int) -> Tensor:
+    """For a batching rule: moves the axis of ``vmap`` to the front, with ``rank`` axes after it."""
+    x = plain(x)
+    if axis is None:
+        return x
+    x = x.movedim(axis, 0) if axis else x
+    return x if x.ndim > rank else x[(slice(None), *[None] * (rank + 1 - x.ndim))]
 
-    Reaching the rule through torch's dispatcher would take as long as multiplying a million
-    numbers. Returns None under any other transform.
+
+def with_vmap_axis_first(x: Tensor, y: Tensor, axes: Sequence[int | None]) -> tuple[Tensor, Tensor]:
+    """Makes the axis of ``vmap`` one more leading axis, in front of all others."""
+    x_axis, y_axis = axes[:2]
+    rank = max(x.ndim - (x_axis is not None), y.ndim - (y_axis is not None))
+    return axis_in_front(x, x_axis, rank), axis_in_front(y, y_axis, rank)
+
+
+def below_vmap(
+    function: Callable[..., Tensor], x: Tensor, y: Tensor, *options: Any
+) -> Tensor | None:
+    """Runs a function that broadcasts outside the innermost transform, if that is ``vmap``.
+
+    Reaching a batching rule through torch's dispatcher would take as long as multiplying a million
+    numbers. Returns None under any other transform, or none.
     """
-    if not (_innermost and _unwrap and _wrap) or (vmap := _innermost()).key().name != "Vmap":
+    if is_compiling() or not (_innermost and _leave and _enter and _unwrap and _wrap):
         return None
-    (x, x_axis), (y, y_axis) = _unwrap(x, vmap.level()), _unwrap(y, vmap.level())
-    with vmap.lower():
-        out = rule(x, y, (x_axis, y_axis))
-    return out if x_axis is None and y_axis is None else _wrap(out, 0, vmap.level())
+    if (vmap := _innermost()) is None or vmap.key() != _VMAP:
+        return None
+    level = vmap.level()
+    (x, x_axis), (y, y_axis) = _unwrap(x, level), _unwrap(y, level)
+    left = _leave()
+    try:
+        out = function(*with_vmap_axis_first(x, y, (x_axis, y_axis)), *options)
+    finally:
+        _enter(left)
+    return out if x_axis is None and y_axis is None else _wrap(out, 0, level)
 
 
 def is_unobserved(x: Tensor, y: Tensor) -> bool:
-    """Whether these are plain values in the CPU's memory, and nothing would record their use.
+    """Whether these are plain values in the CPU's memory, and nothing would record their use."""
+    if (x.requires_grad or y.requires_grad) and torch.is_grad_enabled():
+        return False
+    return only_autograd_observes((x, y))
+
+
+def only_autograd_observes(tensors: Sequence[Tensor]) -> bool:
+    """Like `is_unobserved`, except that the tensors may need gradients.
 
     Every tracer, transform and dispatch mode sets a dispatch key, on the thread or on its tensors.
     So does a tensor whose memory differs from its values, such as a lazily negated view. Allowing
     only known keys also covers the mechanisms that later releases of torch add.
     """
-    if (
-        is_compiling()
-        or _IDLE is None
-        or has_torch_function_variadic(x, y)
-        or ((x.requires_grad or y.requires_grad) and torch.is_grad_enabled())
-        or in_forward_mode()
-    ):
+    if is_compiling() or _IDLE is None or has_torch_function(tensors) or in_forward_mode():
         return False
-    keys = _keys_of_tensor(x).raw_repr() | _keys_of_tensor(y).raw_repr()
-    return keys | _keys_of_thread().raw_repr() | _IDLE == _IDLE
+    keys = _keys_of_thread().raw_repr()
+    for x in tensors:
+        keys |= _keys_of_tensor(x).raw_repr()
+    return keys | _IDLE == _IDLE

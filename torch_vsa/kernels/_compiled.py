@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import operator
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,8 +19,9 @@ INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 DTYPES = {torch.float32: 0, torch.float64: 1, torch.bfloat16: 2, torch.float16: 3}
 _PANEL = 16
 _ABSENT, _WEIGHTS, _MASK, _VECTORS = range(4)
+FIND_X, FIND_Z, FIND_TENSOR, FIND_WEIGHTS = range(4)
 
-_INTERFACE = 2  # The version of the calling convention. It must equal INTERFACE in csrc/module.c.
+_INTERFACE = 3  # The version of the calling convention. It must equal INTERFACE in csrc/module.c.
 
 
 @dataclass(frozen=True)
@@ -104,8 +106,8 @@ def product(
     """Computes the block product of two CPU tensors of one dtype. The C code checks their sizes.
 
     ``lead`` gives the leading axes of the result; the product is summed over any axis where it is 1
-    or absent. ``mask`` is a contiguous boolean tensor that says, for each row of the result, which
-    terms of that sum to include.
+    or absent. ``mask`` is boolean, has a last axis of length 1, and says which terms of that sum to
+    include.
     """
     x_shape, y_shape = x.shape, y.shape
     shape = (*lead, blocks.width(mode, x_shape[-1], y_shape[-1]))
@@ -116,7 +118,7 @@ def product(
     native.product(
         _instruction_set, torch.get_num_threads(), DTYPES[x.dtype], mode, *blocks,
         out.data_ptr(), shape, x.data_ptr(), x_shape, x.stride(), y.data_ptr(), y_shape, y.stride(),
-        0 if mask is None else mask.data_ptr(),
+        None if mask is None else _described(mask),
     )  # fmt: skip
     return out
 
@@ -136,24 +138,65 @@ def aggregate(
     edge. Returns False, without writing to ``out``, if an index is out of range.
     """
     x, y, z = operands
-    role = _ABSENT if z is None else _MASK if z.dtype == torch.bool else _WEIGHTS
     operands = x, y, x if z is None else z
     offsets = _batch_offsets(out.shape[:-2], operands)
-    edges, values = len(indices[0][0]), 1 + max(indices[0][1], indices[1][1])
-    threads = torch.get_num_threads()
+    sorting, _buffers = _sorting(indices)
+    return native.aggregate(
+        _instruction_set, torch.get_num_threads(), DTYPES[x.dtype], mode, *blocks,
+        min(x.shape[-1], y.shape[-1]), _VECTORS if scoring else _role(z), out.data_ptr(),
+        *((each.data_ptr(), *each.stride()[-2:]) for each in operands),
+        offsets.ctypes.data, *offsets.shape[:2], sorting,
+    )  # fmt: skip
+
+
+def stored(
+    operands: Sequence[Any],
+    order: Sequence[int],
+    result: int,
+    copies: Sequence[int],
+    indices: Sequence[Tensor],
+) -> bool:
+    """Fills one of the operands, as `Stored` in csrc/product.h describes.
+
+    The operands are three vectors, their tensor and the weights, and none may be empty. ``order``
+    says which vectors are x, y and z. ``copies`` has an entry for each vector, and so has
+    ``indices`` if there are edges. Returns False if an index is out of range.
+    """
+    i, j, k = order
+    tensor, weights = operands[3:]
+    shape, strides = map(
+        operator.itemgetter(0, i + 1, j + 1, k + 1), (tensor.shape, tensor.stride())
+    )
+    sorting = None
+    if indices:
+        sorting, _buffers = _sorting([(indices[n], operands[n].shape[-2]) for n in (k, j, i)])
+    return native.stored(
+        _instruction_set, torch.get_num_threads(), DTYPES[tensor.dtype], result, _role(weights),
+        (copies[i], copies[j], copies[k]),
+        _described(operands[i]), _described(operands[j]), _described(operands[k]),
+        None if weights is None else _described(weights), (tensor.data_ptr(), shape, strides),
+        sorting,
+    )  # fmt: skip
+
+
+def _described(x: Tensor) -> tuple[Any, ...]:
+    return x.data_ptr(), x.shape, x.stride()
+
+
+def _role(weights: Tensor | None) -> int:
+    return _ABSENT if weights is None else _MASK if weights.dtype == torch.bool else _WEIGHTS
+
+
+def _sorting(indices: Sequence[tuple[Tensor, int]]) -> tuple[tuple[Any, ...], list[Tensor]]:
+    """The C code's `Sorting` of these rows, keys and items, and the buffers that it points to."""
+    rows, values = indices[0][0], 1 + max(indices[0][1], indices[1][1])
     # The counting sort needs a histogram for each partition of the edges. Limiting the partitions
     # keeps the histograms from taking more memory than the edges.
-    partitions = min(threads, 1 + edges // values)
-    sorted_edges = out.new_empty(2, edges, 4, dtype=torch.int32)
-    histograms = out.new_empty(partitions, values, dtype=torch.int32)
-    return native.aggregate(
-        _instruction_set, threads, DTYPES[x.dtype], mode, *blocks, min(x.shape[-1], y.shape[-1]),
-        _VECTORS if scoring else role, out.data_ptr(),
-        *((each.data_ptr(), *each.stride()[-2:]) for each in operands),
-        offsets.ctypes.data, *offsets.shape[:2],
-        *((each.data_ptr(), each.itemsize, each.stride(0), count) for each, count in indices),
-        edges, partitions, sorted_edges.data_ptr(), histograms.data_ptr(),
-    )  # fmt: skip
+    partitions = min(torch.get_num_threads(), 1 + len(rows) // values)
+    shapes = (2, len(rows), 4), (partitions, values)
+    buffers = [rows.new_empty(shape, dtype=torch.int32) for shape in shapes]
+    fields = ((x.data_ptr(), x.itemsize, x.stride(0), count) for x, count in indices)
+    return (*fields, len(rows), partitions, *(x.data_ptr() for x in buffers)), buffers
 
 
 def _batch_offsets(lead: Sequence[int], operands: Sequence[Tensor]) -> np.ndarray:

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._utils import _checks, _dtypes, _indices, _tracing
 from . import _compiled
 from ._product import block_product, is_compiled_for, needs_plain_operations
-from ._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks
+from ._tables import BIND, UNBIND_A, UNBIND_B, Blocks
 
 NO_EDGE = -1
 
@@ -34,15 +34,10 @@ _CALLS = {
 
 
 def covers(
-    a: Tensor,
-    b: Tensor,
-    weights: Tensor | None,
-    indices: Sequence[Tensor],
-    size: int,
-    blocks: Blocks,
+    a: Tensor, b: Tensor, weights: Tensor | None, indices: Sequence[Tensor], size: int
 ) -> bool:
-    """Whether the C kernel can compute `aggregate` for these arguments."""
-    if blocks.size > OCTONION or not is_compiled_for(a, b) or _tracing.is_transformed():
+    """Whether the C kernel can sum along these edges."""
+    if not is_compiled_for(a, b) or _tracing.is_transformed():
         return False
     if needs_plain_operations(a, b) or needs_plain_operations(a, a if weights is None else weights):
         return False
@@ -61,13 +56,16 @@ def aggregate(
 
     The indices are the sources, types and targets. The weights are ``(..., edges, 1)``.
     """
-    lead = _checks.leading_axes(a.shape[:-1], b.shape[:-1])
-    if weights is not None:
-        lead = _checks.leading_axes((*lead, 1), weights.shape[:-1])
-    shape = [*lead, size, a.shape[-1] * blocks.copies]
+    shape = [*batch_axes(a, b, weights), size, a.shape[-1] * blocks.copies]
     return torch.ops.torch_vsa.edge_product.default(
         a, b, None, weights, *indices, _C, shape, *blocks
     )
+
+
+def batch_axes(a: Tensor, b: Tensor, third: Tensor | None) -> tuple[int, ...]:
+    """Broadcasts all but the last two axes."""
+    lead = _checks.leading_axes(a.shape[:-1], b.shape[:-1])
+    return lead if third is None else _checks.leading_axes((*lead, 1), third.shape[:-1])
 
 
 def is_edge(indices: Sequence[Tensor]) -> Tensor:

@@ -25,15 +25,12 @@ def block_product(
         # Skip torch's dispatcher, which takes longer than the product of two vectors.
         lead = () if x.ndim == y.ndim == 1 else _result_leading_axes(x.shape, y.shape, summed)
         return _compiled.product(x, y, mode, blocks, lead)
+    if (out := _tracing.below_vmap(block_product, x, y, mode, blocks, summed)) is not None:
+        return out
     if blocks.size > OCTONION or needs_plain_operations(x, y):
         return _portable.traceable_product(x, y, mode, blocks, summed)
     if _tracing.is_transformed():
-
-        def rule(x: Tensor, y: Tensor, in_dims: Sequence[int | None]) -> Tensor:
-            return block_product(*_with_vmap_axis_first(x, y, in_dims), mode, blocks, summed)
-
-        out = _tracing.below_vmap(rule, x, y)
-        return _BlockProductFunction.apply(x, y, mode, *blocks, summed) if out is None else out
+        return _BlockProductFunction.apply(x, y, mode, *blocks, summed)
     return torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
 
 
@@ -54,7 +51,7 @@ def can_skip_pairs(x: Tensor, y: Tensor, mask: Tensor, blocks: Blocks) -> bool:
 def masked_bundle(x: Tensor, y: Tensor, mask: Tensor, blocks: Blocks) -> Tensor:
     """Sums the products where ``mask``, ``(..., pairs)``, is true. Ask `can_skip_pairs` first."""
     slots = _checks.leading_axes((*_checks.leading_axes(x.shape, y.shape), 1), (*mask.shape, 1))
-    x, mask = x.expand(*slots, -1), mask.expand(slots).contiguous()
+    x, mask = x.expand(*slots, -1), mask.unsqueeze(-1)
     return _compiled.product(x, y, BIND, blocks, (*slots[:-1], 1), mask).squeeze(-2)
 
 
@@ -109,21 +106,8 @@ def _fake(
     return x.new_empty(*_result_leading_axes(x.shape, y.shape, summed), width)
 
 
-def _with_vmap_axis_first(x: Tensor, y: Tensor, in_dims: Sequence[Any]) -> tuple[Tensor, Tensor]:
-    """Makes the axis of ``vmap`` one more leading axis, in front of all others."""
-    rank = max(x.ndim - (in_dims[0] is not None), y.ndim - (in_dims[1] is not None))
-
-    def in_front(operand: Tensor, axis: int | None) -> Tensor:
-        operand = _checks.plain(operand)
-        if axis is None:
-            return operand
-        return operand.movedim(axis, 0)[(slice(None), *[None] * (rank + 1 - operand.ndim))]
-
-    return in_front(x, in_dims[0]), in_front(y, in_dims[1])
-
-
 def _vmap(info: Any, in_dims: Any, x: Tensor, y: Tensor, *options: Any) -> tuple[Tensor, int]:
-    x, y = _with_vmap_axis_first(x, y, in_dims)
+    x, y = _tracing.with_vmap_axis_first(x, y, in_dims)
     return torch.ops.torch_vsa.block_product.default(x, y, *options), 0
 
 
@@ -181,7 +165,7 @@ class _BlockProductFunction(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: Any, x: Tensor, y: Tensor, *options: Any) -> tuple[Tensor, int]:
         mode, *blocks, summed = options
-        x, y = _with_vmap_axis_first(x, y, in_dims)
+        x, y = _tracing.with_vmap_axis_first(x, y, in_dims)
         return block_product(x, y, mode, Blocks(*blocks), summed), 0
 
 

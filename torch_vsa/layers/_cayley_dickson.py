@@ -100,9 +100,9 @@ class CayleyDicksonBind(StructuredBind):
         return super()._masked_bundle(a, b, mask)
 
     def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
-        arguments = a, b, weights, edges.indices(), edges.size, self._blocks
-        if _edges.covers(*arguments):
-            return _edges.aggregate(*arguments)
+        arguments = a, b, weights, edges.indices(), edges.size
+        if self._blocks.size <= OCTONION and _edges.covers(*arguments):
+            return _edges.aggregate(*arguments, self._blocks)
         # The temporaries are block / 8 times as large as the result. We pass half of that, since
         # chunks that are sized for all of it are a fifth slower.
         growth = max(1, self._blocks.size // (2 * OCTONION))

@@ -3,13 +3,11 @@
  * Edges with the same row and key form a group. The product is bilinear, so the group's items are
  * summed first, and multiplied by the key only once. */
 
-INLINE int64_t NAME(bytes)(const Product *p) { return p->dtype == DTYPE ? sizeof(REAL) : 2; }
-
 /* Prefetches the row that a later edge refers to, which the hardware prefetcher cannot predict. */
 TARGET INLINE void NAME(fetch_row)(const Aggregation *g, const Edge *edge, int ahead, int field,
                                    const void *base, int64_t at, int64_t stride, int64_t count) {
     if (g->edges + g->count - edge <= ahead) return;
-    const int64_t bytes = NAME(bytes)(&g->product);
+    const int64_t bytes = bytes_of(g->product.dtype);
     uintptr_t row = (uintptr_t)base + (at + edge[ahead].at[field] * stride) * bytes;
     for (int64_t n = 0; n < count * bytes; n += CACHE_LINE)
         __builtin_prefetch((const void *)(row + n), 0, 3);
@@ -31,10 +29,10 @@ TARGET INLINE int NAME(group)(const Aggregation *g, const Edge *edge, const Edge
                               int add) {
     const Product *p = &g->product;
     REAL buffer[MAX_PIECE] ALIGNED, sum[MAX_PIECE] ALIGNED;
-    Offsets at = {offsets[0], offsets[1]};
+    Offsets at = {.x = offsets[0], .y = offsets[1]};
     const Offsets from = enter_copy(p, &at, copy, start);
     const int64_t key = at.y + edge->at[KEY] * g->y_stride;
-    const int64_t weight_bytes = g->role == MASK ? 1 : NAME(bytes)(p);
+    const int64_t weight_bytes = g->role == MASK ? 1 : bytes_of(p->dtype);
     const REAL *x = NULL;
     for (; edge < end; edge++) {
         NAME(fetch_row)(g, edge, EDGES_AHEAD, ITEM, p->x, at.x + from.x, g->x_stride, count);
@@ -42,7 +40,7 @@ TARGET INLINE int NAME(group)(const Aggregation *g, const Edge *edge, const Edge
         if (g->role != ABSENT) fetch_number(g, edge, g->z, offsets[2], g->z_stride, weight_bytes);
         REAL weight = 1;
         if (g->role == MASK && !((const uint8_t *)g->z)[own]) continue;
-        if (g->role == WEIGHTS) NAME(widen)(&weight, g->z, own, 1, 1, p->dtype);
+        if (g->role == WEIGHTS) weight = NAME(read)(g->z, own, p->dtype);
         const REAL *item = NAME(fetch)(p, buffer, p->x, at.x + edge->at[ITEM] * g->x_stride,
                                        p->x_step, from.x, count);
         if (!x && edge + 1 == end && weight == 1) {
@@ -56,7 +54,7 @@ TARGET INLINE int NAME(group)(const Aggregation *g, const Edge *edge, const Edge
     REAL *unused = x == sum ? buffer : sum;
     const REAL *y = NAME(fetch)(p, unused, p->y, key, p->y_step, from.y, count);
     NAME(fetch_row)(g, end, 0, KEY, p->y, at.y + from.y, g->y_stride, count);
-    NAME(runs)(p, out, x, y, count, add, 0);
+    NAME(runs)(p, out, x, y, count, p->block, add, 0);
     return 1;
 }
 
@@ -81,7 +79,9 @@ TARGET static void NAME(sum_row)(const Aggregation *g, int64_t batch, int64_t ro
                                         copy, start, count, tally.terms > 0))
                             NAME(count_term)(&tally, out, count);
                 }
-            NAME(finish)(p, out, at, count, &tally);
+            NAME(finish)(out, count, &tally);
+            if (out == sums)
+                NAME(copy)(&(Patch){p->out, p->dtype, at, 0, 1, 1, count}, sums, 0, WRITE);
         }
 }
 
@@ -103,18 +103,21 @@ TARGET INLINE REAL NAME(dot)(const REAL *x, const REAL *y, int64_t count) {
 TARGET static void NAME(score_row)(const Aggregation *g, int64_t batch, int64_t row) {
     const Product *p = &g->product;
     const Edge *first = g->edges + (row ? g->ends[row - 1] : 0), *last = g->edges + g->ends[row];
-    const Plan plan = {.product = p};
-    REAL product[MAX_PIECE] ALIGNED, buffer[MAX_PIECE] ALIGNED;
+    REAL product[MAX_PIECE] ALIGNED, buffer[MAX_PIECE] ALIGNED, key[MAX_PIECE] ALIGNED;
     REAL *scores = (REAL *)p->out + batch * g->count;
     for (int64_t term = 0; term < g->terms; term++)
         for (int64_t start = 0; start < p->dim; start += MAX_PIECE) {
             const int64_t *offsets = g->offsets[batch * g->terms + term];
             int64_t count = smaller(MAX_PIECE, p->dim - start);
             for (const Edge *edge = first; edge < last;) {
-                Offsets at = {offsets[0] + row * g->x_stride,
-                              offsets[1] + edge->at[KEY] * g->y_stride};
-                for (int64_t copy = 0; copy < p->copies; copy++)
-                    NAME(term)(&plan, NULL, product, at, copy, start, count, copy > 0);
+                for (int64_t copy = 0; copy < p->copies; copy++) {
+                    Offsets at = {.x = offsets[0] + row * g->x_stride,
+                                  .y = offsets[1] + edge->at[KEY] * g->y_stride};
+                    const Offsets from = enter_copy(p, &at, copy, start);
+                    const REAL *x = NAME(fetch)(p, buffer, p->x, at.x, p->x_step, from.x, count);
+                    const REAL *y = NAME(fetch)(p, key, p->y, at.y, p->y_step, from.y, count);
+                    NAME(runs)(p, product, x, y, count, p->block, copy > 0, 0);
+                }
                 for (const Edge *end = end_of_group(edge, last); edge < end; edge++) {
                     NAME(fetch_row)(g, edge, EDGES_AHEAD, ITEM, g->z, offsets[2] + start,
                                     g->z_stride, count);

@@ -40,7 +40,7 @@ TARGET INLINE void NAME(rescale_tiles)(const Rescaling *r, REAL *out, const REAL
     const int64_t tile = size * LANES;
     for (; count >= tile; count -= tile, out += tile, x += tile) {
         UNROLL for (int n = 0; n < tile; n += CACHE_LINE / (int)sizeof(REAL))
-            fetch_near(x + n), fetch_near(out + n);
+            fetch_ahead(x + n, FAR_AHEAD), fetch_ahead(out + n, FAR_AHEAD);
         NAME(rescale_tile)(r, out, x, size);
     }
     if (!count) return;

@@ -25,15 +25,27 @@ static int read_axes(PyObject *tuple, int64_t *values, Py_ssize_t count) {
     return 1;
 }
 
+/* Without strides, the array is contiguous. */
 static int read_array(Array *array, PyObject *address, PyObject *sizes, PyObject *strides) {
     array->axes = PyTuple_Size(sizes);
     if (!read_axes(sizes, array->sizes, array->axes)) return 0;
     if (strides && !read_axes(strides, array->strides, array->axes)) return 0;
+    for (int64_t n = array->axes - 1, stride = 1; !strides && n >= 0; stride *= array->sizes[n--])
+        array->strides[n] = stride;
     array->data = PyLong_AsVoidPtr(address);
     if (!array->data) return refuse("a tensor has no memory allocated");
     for (Py_ssize_t n = 0; n < array->axes; n++)
         if (!array->sizes[n]) return refuse("a tensor is empty");
     return 1;
+}
+
+/* Reads (address, sizes, strides). None gives an array without data or axes. */
+static int read_optional(PyObject *tuple, void *address) {
+    Array *array = address;
+    PyObject *data, *sizes, *strides;
+    array->data = NULL, array->axes = 0;
+    return tuple == Py_None || (PyArg_ParseTuple(tuple, "OOO", &data, &sizes, &strides) &&
+                                read_array(array, data, sizes, strides));
 }
 
 /* Axes count from the end, as in broadcasting: 1 is the last. */
@@ -45,7 +57,29 @@ static int64_t stride_at(const Array *array, Py_ssize_t back) {
     return size_at(array, back) == 1 ? 0 : array->strides[array->axes - back];
 }
 
-static int read_layout(Product *p, const Array *out, const Array *x, const Array *y) {
+/* Broadcasts the leading axes of x, y, z and w, but for the last `own` axes of each. Those along
+ * which z varies go to `varying`, and the others to `constant`. */
+static int read_leading_axes(const Array *arrays[4], int own, Axes *varying, Axes *constant) {
+    varying->count = constant->count = 0;
+    Py_ssize_t axes = 0;
+    for (int n = 0; n < 4; n++) axes = Py_MAX(axes, arrays[n]->axes);
+    for (Py_ssize_t back = axes; back > own; back--) {
+        int64_t size = 1, strides[4];
+        for (int n = 0; n < 4; n++) {
+            const int64_t own_size = size_at(arrays[n], back);
+            if (own_size != 1 && size != 1 && own_size != size)
+                return refuse("the leading axes do not broadcast");
+            size = Py_MAX(size, own_size), strides[n] = stride_at(arrays[n], back);
+        }
+        Axes *list = strides[2] ? varying : constant;
+        const Axis axis = {size, {strides[0], strides[1], strides[2], strides[3]}};
+        if (size > 1) list->at[list->count++] = axis;
+    }
+    return 1;
+}
+
+static int read_layout(Product *p, const Array *out, const Array *x, const Array *y,
+                       const Array *mask) {
     const Array *bound = p->mode == BIND ? out : p->mode == UNBIND_A ? x : y;
     const Array *a = p->mode == UNBIND_A ? out : x, *b = p->mode == UNBIND_B ? out : y;
     p->dim = size_at(a, 1);
@@ -54,22 +88,10 @@ static int read_layout(Product *p, const Array *out, const Array *x, const Array
         return refuse("the lengths of the last axes do not match");
     if (p->copies > 1 && (p->dim % p->block || p->copies > p->dim / p->block))
         return refuse("copies need whole blocks, and at least one block each");
-    p->out = out->data, p->x = x->data, p->y = y->data;
+    p->out = out->data, p->x = x->data, p->y = y->data, p->mask = mask->data;
     p->x_step = x->strides[x->axes - 1], p->y_step = y->strides[y->axes - 1];
 
-    p->kept_count = p->summed_count = 0;
-    Py_ssize_t axes = Py_MAX(out->axes, Py_MAX(x->axes, y->axes));
-    for (Py_ssize_t back = axes; back > 1; back--) {
-        int64_t sizes[] = {size_at(out, back), size_at(x, back), size_at(y, back)};
-        Axis axis = {Py_MAX(sizes[0], Py_MAX(sizes[1], sizes[2])), stride_at(x, back),
-                     stride_at(y, back)};
-        for (int n = 0; n < 3; n++)
-            if (sizes[n] != 1 && sizes[n] != axis.size)
-                return refuse("the leading axes do not broadcast");
-        if (sizes[0] > 1) p->kept[p->kept_count++] = axis;
-        else if (axis.size > 1) p->summed[p->summed_count++] = axis;
-    }
-    return 1;
+    return read_leading_axes((const Array *[]){x, y, out, mask}, 1, &p->kept, &p->summed);
 }
 
 static int is_block(int size) { return size >= 1 && size <= MAX_BLOCK && !(size & (size - 1)); }
@@ -99,13 +121,12 @@ static PyObject *product(PyObject *module, PyObject *const *args, Py_ssize_t cou
         !is_block(p.block))
         return refuse("unsupported instruction set, dtype, mode or block"), NULL;
 
-    Array out, x, y;
+    Array out, x, y, mask;
     if (!read_scales(p.scales, p.block, args[6]) || !read_array(&out, args[7], args[8], NULL) ||
         !read_array(&x, args[9], args[10], args[11]) ||
-        !read_array(&y, args[12], args[13], args[14]) || !read_layout(&p, &out, &x, &y))
+        !read_array(&y, args[12], args[13], args[14]) || !read_optional(args[15], &mask) ||
+        !read_layout(&p, &out, &x, &y, &mask))
         return NULL;
-    p.mask = PyLong_AsVoidPtr(args[15]);
-    if (PyErr_Occurred()) return NULL;
     Py_BEGIN_ALLOW_THREADS
     run_product(&p, instruction_set, threads);
     Py_END_ALLOW_THREADS
@@ -128,6 +149,21 @@ static int read_index(PyObject *tuple, void *address) {
     return 1;
 }
 
+/* Reads (rows, keys, items, edges, shares, edges_address, tallies_address). None has no edges. */
+static int read_sorting(PyObject *tuple, void *address) {
+    Sorting *s = address;
+    s->edges = NULL;
+    if (tuple == Py_None) return 1;
+    if (!PyArg_ParseTuple(tuple, "O&O&O&LLO&O&", read_index, &s->indices[ROW], read_index,
+                          &s->indices[KEY], read_index, &s->indices[ITEM], &s->count, &s->shares,
+                          read_address, &s->edges, read_address, &s->tallies))
+        return 0;
+    if (s->count > INT32_MAX || s->shares < 1) return refuse("an option is out of range");
+    if (!s->edges || !s->tallies) return refuse("a tensor has no memory allocated");
+    s->spare = s->edges + s->count;
+    return 1;
+}
+
 static PyObject *aggregate(PyObject *module, PyObject *args) {
     (void)module;
     Aggregation g = {0};
@@ -135,34 +171,77 @@ static PyObject *aggregate(PyObject *module, PyObject *args) {
     Sorting s;
     int instruction_set, threads;
     PyObject *scales;
-    if (!PyArg_ParseTuple(args, "iiiiiLOLiO&(O&LL)(O&LL)(O&LL)O&LLO&O&O&LLO&O&", &instruction_set,
+    if (!PyArg_ParseTuple(args, "iiiiiLOLiO&(O&LL)(O&LL)(O&LL)O&LLO&", &instruction_set,
                           &threads, &p->dtype, &p->mode, &p->block, &p->copies, &scales, &p->dim,
                           &g.role, read_address, &p->out,
                           read_address, &p->x, &g.x_stride, &p->x_step,
                           read_address, &p->y, &g.y_stride, &p->y_step,
                           read_address, &g.z, &g.z_stride, &g.z_step,
-                          read_address, &g.offsets, &g.batches, &g.terms,
-                          read_index, &s.indices[ROW], read_index, &s.indices[KEY],
-                          read_index, &s.indices[ITEM], &s.count, &s.shares,
-                          read_address, &s.edges, read_address, &s.tallies))
+                          read_address, &g.offsets, &g.batches, &g.terms, read_sorting, &s))
         return NULL;
     if (!instruction_set_supported(instruction_set) || (unsigned)p->dtype >= DTYPES ||
         (unsigned)p->mode >= MODES || (unsigned)g.role >= ROLES || !is_block(p->block))
         return refuse("unsupported instruction set, dtype, mode, role or block"), NULL;
     if (p->copies > 1 && (p->dim % p->block || p->copies > p->dim / p->block))
         return refuse("copies need whole blocks, and at least one block each"), NULL;
-    if (s.count > INT32_MAX || s.shares < 1 || threads < 1)
-        return refuse("an option is out of range"), NULL;
-    if (!p->out || !p->x || !p->y || (g.role != ABSENT && !g.z) || !g.offsets || !s.edges ||
-        !s.tallies)
+    if (threads < 1) return refuse("an option is out of range"), NULL;
+    if (!p->out || !p->x || !p->y || (g.role != ABSENT && !g.z) || !g.offsets || !s.edges)
         return refuse("a tensor has no memory allocated"), NULL;
     if (!read_scales(p->scales, p->block, scales)) return NULL;
-    s.spare = s.edges + s.count;
     g.rows = s.indices[ROW].count, g.count = s.count, g.edges = s.edges;
     Py_BEGIN_ALLOW_THREADS
     if ((g.ends = sort_edges(&s, threads))) run_aggregation(&g, instruction_set, threads);
     Py_END_ALLOW_THREADS
     return PyBool_FromLong(g.ends != NULL);
+}
+
+/* Reads the last axis of an operand, of which each group of the tensor takes `size` elements. */
+static int read_vectors(Vectors *v, const Stored *s, const Array *array, int64_t copies,
+                        int64_t size) {
+    if (!array->data || copies < 1 || size % copies || size_at(array, 1) % copies)
+        return refuse("an operand does not fit the tensor");
+    *v = (Vectors){array->data, s->dtype, size_at(array, 1) / copies, size / copies, copies,
+                   array->strides[array->axes - 1]};
+    if ((v->length + v->block - 1) / v->block != s->groups)
+        return refuse("an operand does not fit the tensor");
+    return 1;
+}
+
+static PyObject *stored(PyObject *module, PyObject *args) {
+    (void)module;
+    Stored s = {0};
+    Sorting sorting;
+    Array x, y, z, w, tensor;
+    int instruction_set, threads, copies[3];
+    if (!PyArg_ParseTuple(args, "iiiii(iii)O&O&O&O&O&O&", &instruction_set, &threads, &s.dtype,
+                          &s.result, &s.role, copies, copies + 1, copies + 2, read_optional, &x,
+                          read_optional, &y, read_optional, &z, read_optional, &w, read_optional,
+                          &tensor, read_sorting, &sorting))
+        return NULL;
+    const int has_edges = sorting.edges != NULL;
+    if (!instruction_set_supported(instruction_set) || (unsigned)s.dtype >= DTYPES || threads < 1 ||
+        (unsigned)s.result >= RESULTS || s.result == (has_edges ? FIND_X : FIND_WEIGHTS) ||
+        (unsigned)s.role > MASK || (s.role == ABSENT) != !w.data || tensor.axes != 4)
+        return refuse("unsupported instruction set, dtype, result, role or tensor"), NULL;
+    s.groups = tensor.sizes[0], s.tensor = tensor.data, s.w = w.data;
+    s.group_stride = tensor.strides[0];
+    s.tensor_strides = (Sizes){tensor.strides[1], tensor.strides[2], tensor.strides[3]};
+    s.edge_strides =
+        (Offsets){stride_at(&x, 2), stride_at(&y, 2), stride_at(&z, 2), stride_at(&w, 2)};
+    if (!read_vectors(&s.x, &s, &x, copies[0], tensor.sizes[1]) ||
+        !read_vectors(&s.y, &s, &y, copies[1], tensor.sizes[2]) ||
+        !read_vectors(&s.z, &s, &z, copies[2], tensor.sizes[3]) ||
+        !read_leading_axes((const Array *[]){&x, &y, &z, &w}, 1 + has_edges, &s.rows, &s.terms))
+        return NULL;
+    int is_in_range = 1, has_memory = 1;
+    Py_BEGIN_ALLOW_THREADS
+    if (has_edges) {
+        s.edges = sorting.edges, s.nodes = sorting.indices[ROW].count;
+        is_in_range = (s.ends = sort_edges(&sorting, threads)) != NULL;
+    }
+    if (is_in_range) has_memory = run_stored(&s, instruction_set, threads);
+    Py_END_ALLOW_THREADS
+    return has_memory ? PyBool_FromLong(is_in_range) : PyErr_NoMemory();
 }
 
 static PyObject *rescale(PyObject *module, PyObject *args) {
@@ -236,11 +315,14 @@ static PyObject *adopt(PyObject *module, PyObject *args) {
 static PyMethodDef methods[] = {
     {"product", (PyCFunction)(void (*)(void))product, METH_FASTCALL,
      "product(instruction_set, threads, dtype, mode, block, copies, scales, out_address, "
-     "out_shape, x_address, x_shape, x_strides, y_address, y_shape, y_strides, mask_address)"},
+     "out_shape, x_address, x_shape, x_strides, y_address, y_shape, y_strides, mask)"},
     {"aggregate", aggregate, METH_VARARGS,
      "aggregate(instruction_set, threads, dtype, mode, block, copies, scales, dim, role, "
-     "out_address, x, y, z, offsets_address, batches, terms, rows, keys, items, edges, shares, "
-     "edges_address, tallies_address) -> whether all indices were in range"},
+     "out_address, x, y, z, offsets_address, batches, terms, sorting) -> whether all indices were "
+     "in range"},
+    {"stored", stored, METH_VARARGS,
+     "stored(instruction_set, threads, dtype, result, role, copies, x, y, z, w, tensor, sorting) "
+     "-> whether all indices were in range"},
     {"rescale", rescale, METH_VARARGS,
      "rescale(instruction_set, threads, dtype, block, gains, inverse, noise, out_address, "
      "x_address, rows, dim)"},
@@ -258,6 +340,6 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
     /* Increase this, here and in _compiled.py, when a signature or a data layout changes. */
-    if (module && PyModule_AddIntConstant(module, "INTERFACE", 2)) Py_CLEAR(module);
+    if (module && PyModule_AddIntConstant(module, "INTERFACE", 3)) Py_CLEAR(module);
     return module;
 }

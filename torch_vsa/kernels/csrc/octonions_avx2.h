@@ -53,7 +53,7 @@ TARGET INLINE void octonion_loop(float *out, const float *x, const float *y, int
          * latency of its arithmetic. */
         HalfProducts even = half_products(x, y, mode), odd = half_products(x + 8, y + 8, mode);
         for (; count >= 32; count -= 16, out += 16, x += 16, y += 16) {
-            fetch_near(x), fetch_near(y), fetch_near(out);
+            fetch_ahead(x, FAR_AHEAD), fetch_ahead(y, FAR_AHEAD), fetch_ahead(out, FAR_AHEAD);
             HalfProducts next = half_products(x + 16, y + 16, mode);
             store_octonion(out, even, scale, add);
             even = next;
@@ -70,6 +70,28 @@ TARGET INLINE void octonions_avx2(float *out, const float *x, const float *y, in
                                   float scale, int add, const int mode) {
     if (add) octonion_loop(out, x, y, count, scale, 1, mode);
     else octonion_loop(out, x, y, count, scale, 0, mode);
+}
+
+TARGET INLINE void rows_apart(float *out, const Axis *axes, const float *x, const float *y,
+                              int64_t count, float scale, const int mode) {
+    const Axis outer = axes[0], inner = axes[1];
+    for (int64_t m = 0; m < outer.size; m++)
+        for (int64_t n = 0; n < inner.size; n++) {
+            float *row = out + m * outer.strides.z + n * inner.strides.z;
+            for (const float *end = row + count; row < end; row += 8, x += 8, y += 8) {
+                fetch_ahead(x, FAR_AHEAD), fetch_ahead(y, FAR_AHEAD), fetch_ahead(row, NEAR_AHEAD);
+                store_octonion(row, half_products(x, y, mode), scale, 0);
+            }
+        }
+}
+
+/* Multiplies short rows of `count` elements that lie end to end in x and y. In the output, they lie
+ * along two axes. */
+TARGET static void octonions_avx2_apart(float *out, const Axis *axes, const float *x,
+                                        const float *y, int64_t count, float scale, int mode) {
+    if (mode == BIND) rows_apart(out, axes, x, y, count, scale, BIND);
+    else if (mode == UNBIND_A) rows_apart(out, axes, x, y, count, -scale, UNBIND_A);
+    else rows_apart(out, axes, x, y, count, scale, UNBIND_B);
 }
 
 #undef NEGATE

@@ -1,6 +1,6 @@
-/* The kernel's interface, which depends on neither Python nor torch. It has four operations: the
- * block product, its sum along the edges of a graph, the rescaling of keys, and the posterior over
- * a codebook's words (called weighing here). */
+/* The kernel's interface, which depends on neither Python nor torch. It has five operations: the
+ * block product, its sum along the edges of a graph, the product with stored blocks, the rescaling
+ * of keys, and the posterior over a codebook's words (called weighing here). */
 #ifndef TORCH_VSA_PRODUCT_H
 #define TORCH_VSA_PRODUCT_H
 
@@ -11,23 +11,34 @@ enum { BIND, UNBIND_A, UNBIND_B, MODES };
 enum { FLOAT32, FLOAT64, BFLOAT16, FLOAT16, DTYPES };
 enum { BASELINE, AVX2, AVX512, INSTRUCTION_SETS };
 
-/* A leading axis: its length, and its strides in x and in y, in elements. */
+/* A position in each of up to four arrays, in elements. */
 typedef struct {
-    int64_t size, x, y;
+    int64_t x, y, z, w;
+} Offsets;
+
+typedef struct {
+    int64_t size;
+    Offsets strides;
 } Axis;
 
-/* A block product. The contiguous output has a row for each position on the `kept` axes, and each
- * row is a sum of products over the `summed` axes. */
+/* Leading axes, from the outermost to the innermost. */
+typedef struct {
+    int count;
+    Axis at[MAX_AXES];
+} Axes;
+
+/* A block product. The output has a contiguous row for each position on the `kept` axes, and each
+ * row is a sum of products over the `summed` axes. In the strides, z is the output and w the
+ * mask. */
 typedef struct {
     int mode, dtype, block;
     int64_t dim, copies;
     double scales[BLOCK_SIZES]; /* for blocks of 1, 2, 4 and 8 */
     void *out;
     const void *x, *y;
-    const uint8_t *mask;    /* NULL, or (rows, terms). Terms marked 0 are not read or summed. */
+    const uint8_t *mask;    /* If it is not NULL, terms marked 0 are left out. */
     int64_t x_step, y_step; /* strides of the last axis */
-    int kept_count, summed_count;
-    Axis kept[MAX_AXES], summed[MAX_AXES];
+    Axes kept, summed;
 } Product;
 
 /* A rescaling of contiguous rows. Each block x becomes x / |gain x|, or x / (|gain x|^2 + noise) if
@@ -101,6 +112,46 @@ typedef struct {
     const int32_t *ends;
 } Aggregation;
 
+/* An operand of a product with stored blocks. A vector holds `copies` runs of `length` elements.
+ * Each group owns `block` elements of each run, except that the last group may own fewer. */
+typedef struct {
+    void *data;
+    int dtype;
+    int64_t length, block, copies, step;
+} Vectors;
+
+typedef struct {
+    int64_t x, y, z;
+} Sizes;
+
+enum { FIND_X, FIND_Z, FIND_TENSOR, FIND_WEIGHTS, RESULTS };
+
+/* A product with stored blocks. It writes the gradient of
+ *
+ *     sum over rows, terms, g, i, j and k of  w tensor[g, i, j, k] x[g, i] y[g, j] z[g, k]
+ *
+ * over the operand that `result` names. z has one vector for each position on the `rows` axes. x
+ * and y also vary along the `terms` axes, and an x that is found must vary along all axes.
+ *
+ * If there are edges, each position on the rows axes holds `nodes` rows, and each term stands for
+ * all the edges of its row. Rows without edges are not written, and x cannot be found. */
+typedef struct {
+    int result, dtype;
+    int64_t groups;
+    Vectors x, y, z;
+    void *tensor;
+    int64_t group_stride;
+    Sizes tensor_strides;
+    Axes rows, terms;
+
+    const Edge *edges; /* NULL if there are none */
+    const int32_t *ends;
+    int64_t nodes;
+    Offsets edge_strides; /* of an edge's item in x, key in y, row in z and number in w */
+    int role;             /* w is ABSENT, WEIGHTS or a MASK */
+    void *w;
+} Stored;
+
 /* Sorts the edges into `edges` by row, then key, then number, and returns where each row's edges
  * end. Edges with an index of NO_EDGE come after all rows. Returns NULL if an index is out of
  * range. */
@@ -110,6 +161,8 @@ int instruction_set_supported(int instruction_set);
 
 void run_product(Product *product, int instruction_set, int threads);
 void run_aggregation(const Aggregation *aggregation, int instruction_set, int threads);
+/* Returns 0 if it runs out of memory. */
+int run_stored(Stored *stored, int instruction_set, int threads);
 void run_rescaling(const Rescaling *rescaling, int instruction_set, int threads);
 void run_weighing(const Weighing *weighing, int instruction_set, int threads);
 

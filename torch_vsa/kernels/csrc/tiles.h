@@ -108,9 +108,9 @@ TARGET INLINE void NAME(tiles)(REAL *out, const REAL *x, const REAL *y, int64_t 
     for (; count >= tile; count -= tile, out += tile, x += tile, y += tile) {
         if (prefetch) {
             UNROLL for (int n = 0; n < tile; n += CACHE_LINE / (int)sizeof(REAL)) {
-                if (prepared != OPERAND_X) fetch_ahead(x + n);
-                if (prepared != OPERAND_Y) fetch_ahead(y + n);
-                fetch_ahead(out + n);
+                if (prepared != OPERAND_X) fetch_ahead(x + n, FAR_AHEAD);
+                if (prepared != OPERAND_Y) fetch_ahead(y + n, FAR_AHEAD);
+                fetch_ahead(out + n, FAR_AHEAD);
             }
         }
         NAME(tile)(out, x, y, scale, add, size, mode, prepared);
