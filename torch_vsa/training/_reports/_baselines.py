@@ -120,9 +120,11 @@ def _regress_output_maps(
     grams, products = torch.zeros(2, 2, dim, dim, dtype=torch.float64)
     for batch in range(-(-rows_per_dim * dim // _ROWS_AT_ONCE)):
         a, b = source.draw(_chunk_shape(pairs, dim), seeded_generator(0, 0, 0, batch))
-        estimates = torch.stack(round_trip(layer, a @ before[0], b @ before[1])).flatten(1, 2)
-        grams += estimates.mT @ estimates
-        products += estimates.mT @ torch.stack([a, b]).flatten(1, 2)
+        estimates = round_trip(layer, a @ before[0], b @ before[1])
+        for gram, product, found, truth in zip(grams, products, estimates, (a, b), strict=True):
+            rows = found.flatten(0, 1)
+            gram.add_(rows.mT @ rows)
+            product.add_(rows.mT @ truth.flatten(0, 1))
     inverses = torch.stack([matrix_power(gram, -1, 1e-6) for gram in grams])
     return torch.stack([before, (inverses @ products).float()])
 
@@ -136,17 +138,24 @@ def _refine_maps(
     *,
     after: bool,
 ) -> Tensor:
-    """Improves the maps before binding by gradient descent, and with ``after`` the others too."""
+    """Improves the maps before binding by gradient descent, and with ``after`` the others too.
+
+    Without ``after``, the others must be multiples of the identity, which are cheaper to apply.
+    """
     change = torch.zeros_like(start, requires_grad=True)
     scale = start.square().mean((2, 3), keepdim=True).sqrt()
-    scale[1] *= after
     optimizer = torch.optim.Adam([change])
     for step in range(_FIT_STEPS):
         optimizer.param_groups[0]["lr"] = 0.03 * min((step + 1) / 20, 1 - step / _FIT_STEPS)
         a, b = source.draw((_FIT_BATCH, pairs, layer.dim), seeded_generator(0, 0, 1, step))
         optimizer.zero_grad()
         with torch.enable_grad():
-            estimates = _mapped_round_trip(layer, start + scale * change, a, b)
+            maps = start + scale * change
+            if after:
+                estimates = _mapped_round_trip(layer, maps, a, b)
+            else:
+                a_hat, b_hat = round_trip(layer, a @ maps[0, 0], b @ maps[0, 1])
+                estimates = a_hat * start[1, 0, 0, 0], b_hat * start[1, 1, 0, 0]
             source.errors(estimates, a, b).sum().backward()
         optimizer.step()
         after_step()
