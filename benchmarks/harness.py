@@ -4,7 +4,7 @@ import ctypes
 import platform
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+
+from torch_vsa.kernels import _compiled
 
 Work = Callable[[], object]
 Result = TypeVar("Result")
@@ -60,6 +62,9 @@ class Bench:
 
     def race(self, *works: Work, rounds: int = _ROUNDS) -> list[float]:
         """The median seconds per call. Runs are interleaved, so that drift affects all equally."""
+        return [median(own) for own in self._times(works, rounds)]
+
+    def _times(self, works: Sequence[Work], rounds: int) -> list[list[float]]:
         for work in works:
             work()
         sample_seconds = 0 if self.quick else _SAMPLE_SECONDS
@@ -69,7 +74,7 @@ class Bench:
             for work, count, own in zip(works, repeats, times, strict=True):
                 work()  # Warms the caches and the allocator again after the other runs.
                 own.append(self.seconds(work, count))
-        return [median(own) for own in times]
+        return times
 
     def peak_mebibytes(self, work: Work) -> float:
         """The most tensor memory that one call holds at once, its result included."""
@@ -87,6 +92,22 @@ class Bench:
             peak = max(peak, held)
         return peak / 2**20
 
+    def ratios(self, baseline: Work, *works: Work, rounds: int = _ROUNDS) -> list[float]:
+        """Each work's time over the baseline's, as the median over rounds of neighbouring runs."""
+        base, *others = self._times((baseline, *works), rounds)
+        return [median(x / y for x, y in zip(own, base, strict=True)) for own in others]
+
+    def each_kernel(self) -> Iterator[str]:
+        """Switches to each instruction set of this CPU in turn. Other devices have one kernel."""
+        if self.device.type != "cpu" or not _compiled.enabled:
+            yield self.device.type
+            return
+        before = _compiled.chosen
+        for name in reversed(_compiled.available()[1:]):
+            _compiled.select(name)
+            yield name
+        _compiled.select(before)
+
     def save(self, figure: Figure, name: str) -> None:
         figure.savefig(self.output / name, dpi=100)
         print(f"\nWrote {self.output / name}")
@@ -94,6 +115,25 @@ class Bench:
     def _wait(self) -> None:
         if self.device.type != "cpu":
             torch.accelerator.synchronize(self.device)
+
+
+def with_backward(
+    function: Callable[..., Tensor], *inputs: Tensor, weights: Sequence[Tensor] = ()
+) -> Work:
+    """A forward and backward pass, with gradients for the inputs and the weights."""
+    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
+    grad = torch.randn_like(function(*leaves))
+    return lambda: torch.autograd.grad(function(*leaves), [*leaves, *weights], grad)
+
+
+def on_kernel(name: str, work: Work) -> Work:
+    def switched() -> None:
+        before = _compiled.chosen
+        _compiled.select(name)
+        work()
+        _compiled.select(before)
+
+    return switched
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -5,12 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from harness import Bench, Work, duration, import_torchhd, print_table
+from harness import Bench, Work, duration, import_torchhd, on_kernel, print_table, with_backward
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torch_vsa as vsa
-from torch_vsa.kernels import _compiled
 
 DIM = 1024
 MUL = "`torch.mul`"
@@ -50,23 +49,6 @@ def _torchhd_bind(model: str, a: Tensor, b: Tensor) -> Work:
     return partial(import_torchhd().bind, _for_torchhd(model, a), _for_torchhd(model, b))
 
 
-def _with_backward(function: Callable[..., Tensor], *inputs: Tensor) -> Work:
-    leaves = [tensor.detach().requires_grad_() for tensor in inputs]
-    weights = list(function.parameters()) if isinstance(function, torch.nn.Module) else []
-    grad = torch.randn_like(function(*leaves))
-    return lambda: torch.autograd.grad(function(*leaves), leaves + weights, grad)
-
-
-def _on_portable_path(work: Work) -> Work:
-    def switched() -> None:
-        before = _compiled.chosen
-        _compiled.select("portable")
-        work()
-        _compiled.select(before)
-
-    return switched
-
-
 def _per_sample_gradients(product: Product, a: Tensor, b: Tensor) -> Work:
     """Per-sample gradients of a key that all rows share, as in differentially private training."""
 
@@ -98,7 +80,7 @@ def _products(bench: Bench) -> Iterator[Case]:
 
     a, b = bench.randn(large, DIM), bench.randn(large, DIM)
     yield Case(
-        "forward and backward", _with_backward(layer, a, b), MUL, _with_backward(torch.mul, a, b)
+        "forward and backward", with_backward(layer, a, b), MUL, with_backward(torch.mul, a, b)
     )
     values, keys = a.view(-1, 16, DIM), b.view(-1, 16, DIM)
     unfused = "`(a * b).sum(-2)`", lambda: (values * keys).sum(-2)
@@ -125,17 +107,17 @@ def _other_paths(bench: Bench) -> Iterator[Case]:
     one_pair = partial(vsa.decode.least_squares, layer, a, b[:, None])
     yield Case("`least_squares`, one pair", one_pair, *mul)
 
-    yield Case("portable, eager", _on_portable_path(partial(layer, a, b)), *hrr)
+    yield Case("portable, eager", on_kernel("portable", partial(layer, a, b)), *hrr)
     if not bench.quick:
-        fused = _on_portable_path(partial(torch.compile(layer, fullgraph=True), a, b))
+        fused = on_kernel("portable", partial(torch.compile(layer, fullgraph=True), a, b))
         yield Case("portable, `torch.compile`", fused, *mul)
     yield Case("`HRRBind`", partial(vsa.HRRBind(DIM), a, b), *hrr)
 
     a, b = bench.randn(small, 48), bench.randn(small, 48)
     dense = vsa.LearnableQuadraticBind(48, tied=True, device=bench.device)
     bilinear = torch.nn.Bilinear(48, 48, 48, bias=False, device=bench.device)
-    both_ways = _with_backward(dense, a, b), "`nn.Bilinear`", _with_backward(bilinear, a, b)
-    yield Case(f"dense, {small} x 48, forward and backward", *both_ways)
+    ours, theirs = (with_backward(x, a, b, weights=[*x.parameters()]) for x in (dense, bilinear))
+    yield Case(f"dense, {small} x 48, forward and backward", ours, "`nn.Bilinear`", theirs)
 
 
 def _torchhd_round_trip(model: str, a: Tensor, b: Tensor) -> Tensor:
@@ -170,7 +152,7 @@ def _plot_error_against_time(bench: Bench) -> None:
         works[name] = partial(layer, a, b)
         estimates = (layer.unbind_a(layer(value, k), k) for k in (key, layer.unitary(key)))
         errors[name] = [_error(estimate, value) for estimate in estimates]
-    works["OctonionBind, portable"] = _on_portable_path(works["OctonionBind"])
+    works["OctonionBind, portable"] = on_kernel("portable", works["OctonionBind"])
     errors["OctonionBind, portable"] = errors["OctonionBind"]
     for model, equivalent in equivalents.items():
         works[f"torchhd {model}"] = _torchhd_bind(model, a, b)

@@ -16,9 +16,11 @@ import encoding
 import factoring
 import graphs
 import layers
+import layouts
 import reading
 import sketches
 import solving
+import stored
 import tables
 import torch
 import training
@@ -29,6 +31,8 @@ import torch_vsa as vsa
 
 SUITES = {
     "layers": layers.run,
+    "stored": stored.run,
+    "layouts": layouts.run,
     "aggregating": aggregating.run,
     "duals": duals.run,
     "scaling": layers.run_scaling,
