@@ -17,7 +17,7 @@ solver: fast # for fixed_point: fast, exact or joint
 loss: sampled # or exact
 # grid or bundles. null means grid, unless batch_size, optimizer.lr or data=vectors is set.
 batches: null
-tied: false # true uses one tensor for P, Q and R.
+tied: false # true uses one tensor for P, Q and R. QR uses one for Q and R.
 block: null # The block size of a block-diagonal layer. null gives a dense layer.
 
 steps: null # null chooses it from N, N_c and L.

@@ -299,6 +299,8 @@ def layers(see, dtype):
                 see(method, b[0])
         if hasattr(layer, "reset_parameters"):
             see(layer.reset_parameters)
+        if hasattr(layer, "frozen"):
+            see(layer.frozen)
     see(vsa.LearnableQuadraticBind, 6, 12, block=4, tied=True, dtype=dtype, case="blocks")
     see(vsa.LearnableQuadraticBind.from_binding, vsa.OctonionBind(16), block=8, dtype=dtype)
 

@@ -111,6 +111,8 @@ OTHER_LAYERS = {
     "learnable": lambda: _untied(6, 20),
     "learnable-tied": lambda: vsa.LearnableQuadraticBind(6, tied=True),
     "learnable-blocks": lambda: _untied(7, 14, block=3),
+    "learnable-tied-QR": lambda: _untied(8, 8, block=4, tied="QR"),
+    "quadratic-blocks": lambda: vsa.QuadraticBind(*torch.randn(2, 2, 4, 4, 8) / 6, dim=7),
     "users": lambda: Shifted(6),
 }
 LAYERS = BLOCK_LAYERS | OTHER_LAYERS

@@ -109,6 +109,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_runs_and_its_links_exist(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYSTOW_HOME", str(tmp_path))  # PyKEEN makes folders when it is imported.
     text, module = page.read_text(encoding="utf-8"), ModuleType("manual_page")
     monkeypatch.setitem(sys.modules, module.__name__, module)  # So that its classes pickle.
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

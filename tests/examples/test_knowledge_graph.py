@@ -7,6 +7,7 @@ from conftest import ROOT
 from torch.testing import assert_close
 
 import torch_vsa as vsa
+from torch_vsa.training import config, train
 
 # This is a single test, so that only one worker pays for importing PyKEEN and PyTorch Geometric.
 
@@ -35,6 +36,29 @@ def test_the_fused_convolution_learns_kinships(monkeypatch, tmp_path, capsys):
     by_hand = model.conv(model.x, edge_index.as_tensor(), kind)
     assert_close(model.conv(model.x, edge_index, kind), by_hand, rtol=0, atol=1e-4)
     check_conventions(example)
+    check_the_manuals_recipe(tmp_path)
+
+
+def check_the_manuals_recipe(folder):
+    """A layer from train.py survives PyKEEN's resets, both frozen and warm-started."""
+    recipe, page = {}, (ROOT / "docs/models.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(import copy\n.*?)```", page, re.DOTALL)[1], recipe)
+    train(config("N=32", "block=8", "L=3", "tied=true", "steps=200"), folder / "run", verbose=False)
+    start = vsa.load(folder / "run/binding.pt")
+
+    frozen = recipe["fit"](start.frozen(), epochs=6)
+    assert torch.equal(frozen.model.interaction.layer.P, start.P)
+    warm = recipe["fit"](vsa.load(folder / "run/binding.pt"), epochs=6)
+    moved = warm.model.interaction.layer.P
+    assert not torch.equal(moved, start.P)
+    assert torch.cosine_similarity(moved.flatten(), start.P.flatten(), 0) > 0.25
+    assert min(each.get_metric("mrr") for each in (frozen, warm)) > 0.3  # Guessing gives 0.05.
+
+    warm.model.reset_parameters_()
+    assert torch.equal(moved, start.P)
+    del recipe["BindingInteraction"].reset_parameters
+    warm.model.reset_parameters_()
+    assert torch.cosine_similarity(moved.flatten(), start.P.flatten(), 0).abs() < 0.1
 
 
 def check_conventions(example):

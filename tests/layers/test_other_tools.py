@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -117,8 +118,9 @@ def test_a_rewritten_layer_is_saved_as_advised(tool, tmp_path):
     REWRITERS[tool][0](layer, "Q")
     with pytest.raises((TypeError, ValueError), match=r"QuadraticBind\(\*layer.tensors\(\)\)"):
         vsa.save(layer, tmp_path / "layer.pt")
-    vsa.save(vsa.QuadraticBind(*layer.tensors()), tmp_path / "layer.pt")
-    assert_close(vsa.load(tmp_path / "layer.pt").unbind_a(a, b), layer.unbind_a(a, b))
+    for fixed in (layer.frozen(), vsa.QuadraticBind(*layer.tensors())):
+        vsa.save(fixed, tmp_path / "layer.pt")
+        assert_close(vsa.load(tmp_path / "layer.pt").unbind_a(a, b), layer.unbind_a(a, b))
 
 
 @pytest.mark.parametrize("name", ["learnable", "learnable-tied", "quadratic", "random"])
@@ -183,6 +185,28 @@ def test_distributed_tensors():
         assert_close(found.full_tensor(), layer.bundle(a, b))
     finally:
         distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize("tied", [False, "QR"])
+def test_tied_QR_leaves_no_parameter_unused_under_ddp(tied):
+    class OneSided(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layer = vsa.LearnableQuadraticBind(16, block=8, tied=tied)
+
+        def forward(self, a, b):
+            return (self.layer.unbind_a(self.layer(a, b), b) - a).square().mean()
+
+    store = torch.distributed.HashStore()
+    torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
+    try:
+        model, pair = torch.nn.parallel.DistributedDataParallel(OneSided()), torch.randn(2, 5, 16)
+        model(*pair).backward()
+        with nullcontext() if tied else pytest.raises(RuntimeError, match="finished reduction"):
+            model(*pair).backward()
+            assert model.module.layer.R.grad.any()
+    finally:
+        torch.distributed.destroy_process_group()
 
 
 def _exact_results(layer):

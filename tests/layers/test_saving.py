@@ -31,7 +31,8 @@ def test_a_layer_comes_back_the_same(name, tmp_path):
 
 @pytest.mark.parametrize("name", OURS)
 def test_layer_files_and_state_dicts_of_version_1(name):
-    stored = torch.load(FIXTURES / "v1" / "outputs.pt", weights_only=True)[name]
+    records = (torch.load(path, weights_only=True) for path in FIXTURES.glob("v1/outputs*.pt"))
+    stored = next(record[name] for record in records if name in record)
     rebuilt = LAYERS[name]()
     rebuilt.load_state_dict(stored["state_dict"])
     for layer in (vsa.load(FIXTURES / "v1" / f"{name}.pt"), rebuilt):

@@ -42,6 +42,7 @@ def saved(module):
         {"tied": True, "dtype": torch.float64},
         {"bound_dim": 10, "block": 3},
         {"block": 5},
+        {"block": 2, "tied": "QR"},
     ],
 )
 def test_a_checkpoint_needs_nothing_else(layout):

@@ -111,6 +111,8 @@ def test_a_fault_in_a_subclass_keeps_its_traceback(command):
         (vsa.OctonionBind(8), "", (8, 8, None, False)),
         (vsa.OctonionBind(16, 32), "block=16 tied=true N_c=2N", (16, 32, 16, True)),
         (vsa.LearnableQuadraticBind(6, block=4, tied=True), "", (6, 6, 4, True)),
+        (vsa.LearnableQuadraticBind(6, block=4, tied="QR"), "", (6, 6, 4, "QR")),
+        (vsa.LearnableQuadraticBind(6, block=4).frozen(), "", (6, 6, 4, False)),
         (vsa.LearnableQuadraticBind(6, block=4), "block=null", (6, 6, None, False)),
     ],
 )

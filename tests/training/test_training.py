@@ -29,6 +29,7 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
         ("N=8 L=3 batches=bundles steps=400", 9 / 13, 0.003),
         ("N=8 L=3 optimizer=sgd steps=400", 9 / 13, 0.003),
         ("N=8 L=3 tied=true steps=250", 9 / 13, 0.001),
+        ("N=8 L=3 tied=QR steps=250", 9 / 13, 0.001),
         ("N=16 L=2 block=8 optimizer=sgd tied=true steps=300", 5 / 9, 0.002),
         ("N=16 block=8 loss=exact", 1 / 5, 1e-4),
         ("N_c=32 L=3 loss=exact steps=400", 9 / 17, 0.001),

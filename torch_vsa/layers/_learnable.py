@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import nn
@@ -11,6 +11,8 @@ from .._utils import _checks, _dtypes
 from ._binding import Binding, Device, Tensors, require_bilinear
 from ._quadratic import StoredBind, draw, floating
 from ._structured import nearest_multiples, unbind
+
+Tied = bool | Literal["QR"]
 
 
 class LearnableQuadraticBind(StoredBind):
@@ -23,7 +25,8 @@ class LearnableQuadraticBind(StoredBind):
         bound_dim: The size of c. By default `dim`.
         block: If given, each block of that many coordinates has tensors of its own, which makes a
             large `dim` affordable. `bound_dim` must then be a multiple of `dim`.
-        tied: Whether P, Q and R are one parameter.
+        tied: `True` makes P, Q and R one parameter. `"QR"` makes only Q and R one, for a model that
+            unbinds just one side, and would otherwise leave a parameter unused.
         generator: Draws the tensors. By default, torch's global generator does.
         device: Where the tensors are held.
         dtype: Their floating-point type.
@@ -50,16 +53,16 @@ class LearnableQuadraticBind(StoredBind):
         bound_dim: int | None = None,
         *,
         block: int | None = None,
-        tied: bool = False,
+        tied: Tied = False,
         generator: torch.Generator | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(dim, bound_dim)
         self.block = None if block is None else min(_checks.count("block", block), self.dim)
-        if tied not in (True, False):
-            raise TypeError(f"tied must be True or False, but got {tied!r}.")
-        self.tied = bool(tied)
+        if tied not in (True, False, "QR"):
+            raise TypeError(f'tied must be True or False, or "QR", but got {tied!r}.')
+        self.tied: Tied = "QR" if isinstance(tied, str) else bool(tied)
         shape, dtype = self._parameter_shape(), floating(dtype)
         _checks.size_limit(
             f"LearnableQuadraticBind({self.dim}, {self.bound_dim}, block={self.block})",
@@ -68,12 +71,10 @@ class LearnableQuadraticBind(StoredBind):
             dtype,
         )
         empty = functools.partial(torch.empty, shape, device=device, dtype=dtype)
-        self._store({name: nn.Parameter(empty()) for name in ("P" if self.tied else "PQR")})
-        if self.block and self.dim % self.block:
-            # With padding, different dims have the same parameter shape. The shape of this empty
-            # buffer makes loading a state dict of another dim fail.
-            last_block = torch.empty(self.dim % self.block, 0, device=device, dtype=torch.uint8)
-            self.register_buffer("last_block", last_block)
+        names = {True: "P", "QR": "PQ", False: "PQR"}[self.tied]
+        self._store({name: nn.Parameter(empty()) for name in names})
+        if self.tied == "QR":
+            self._original = "Q"
         self.reset_parameters(generator)
 
     def _parameter_shape(self) -> tuple[int, ...]:
@@ -119,7 +120,7 @@ class LearnableQuadraticBind(StoredBind):
         layer: Binding,
         *,
         block: int | None = None,
-        tied: bool = False,
+        tied: Tied = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> Self:
@@ -128,7 +129,7 @@ class LearnableQuadraticBind(StoredBind):
         Args:
             layer: A bilinear binding.
             block: The block size of the copy. `layer` must not mix coordinates of different blocks.
-            tied: Whether P, Q and R are one parameter.
+            tied: As in the constructor. `True` needs a `layer` with P = Q = R, and `"QR"` Q = R.
             device: Where the tensors are held.
             dtype: Their floating-point type.
 
@@ -156,7 +157,7 @@ class LearnableQuadraticBind(StoredBind):
         return new.to(device)
 
     def _why_no_copy_of(self, layer: Binding) -> str:
-        needs = {"tied": "P = Q = R"} if self.tied else {}
+        needs = {"tied": "Q = R" if self.tied == "QR" else "P = Q = R"} if self.tied else {}
         if self.block:
             needs["block"] = f"independent blocks of {self.block}"
         fix = f"Leave out {' and '.join(needs)}."

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from .._utils import _checks, _dtypes
 from .._utils._interop import FillsPlaceholders
-from .._utils._linalg import einsum
-from .._utils._sums import bundle_in_runs
+from ..kernels import _stored
+from ..kernels._stored_portable import A, B, C, apply_matrices, join, outer_sums, split
+from ._aggregate._arguments import Edges
 from ._binding import Binding, Device, Tensors
 from ._measurement import BlockMeasurement, Measurement, whitening_gains
 from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
@@ -30,12 +31,13 @@ class StoredBind(Binding, FillsPlaceholders):
     R: Tensor
     block: int | None = None
 
-    # Which of Q and R are aliases of P. Storing the tensor only once keeps it shared
+    # Which of Q and R are aliases, and of which tensor. Storing it only once keeps it shared
     # through .to(), loading, copying and pruning.
     _shared: tuple[str, ...] = ()
+    _original = "P"
 
     def __getattr__(self, name: str) -> Any:
-        return self.P if name in self._shared else super().__getattr__(name)
+        return getattr(self, self._original) if name in self._shared else super().__getattr__(name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Early releases pickled no _shared.
@@ -49,73 +51,101 @@ class StoredBind(Binding, FillsPlaceholders):
                 self.register_parameter(name, tensor)
             else:
                 self.register_buffer(name, tensor)
+        if self.block and self.dim % self.block:
+            # With padding, different dims have the same tensor shape. The shape of this empty
+            # buffer makes loading a state dict of another dim fail.
+            last_block = tensors["P"].new_empty(self.dim % self.block, 0, dtype=torch.uint8)
+            self.register_buffer("last_block", last_block)
 
     def bind(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b, P = self._promoted(self._split(a), self._split(b), self.P)
-        return self._compose(a.unsqueeze(-1) * b.unsqueeze(-2), P)
+        a, b, P = self._promoted(a, b, self.P)
+        if self.block is None:
+            return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2) @ P.flatten(0, 1)
+        return _stored.product(a, b, P, C, self.bound_dim, self._copies)
 
     def unbind_a(self, c: Tensor, b: Tensor) -> Tensor:
-        return self._recover(c, b, "a", self.Q)
+        return self._recover(c, b, A, self.Q)
 
     def unbind_b(self, c: Tensor, a: Tensor) -> Tensor:
-        return self._recover(c, a, "b", self.R)
+        return self._recover(c, a, B, self.R)
+
+    def frozen(self) -> "QuadraticBind":
+        """A fixed copy with the same products, blocks and speed, and nothing to train or reset.
+
+        It holds the tensors as they are now, after any pruning or parametrization.
+
+        Raises:
+            TypeError: If a subclass overrides a product, since the copy would not.
+
+        Examples:
+            >>> from torch_vsa import LearnableQuadraticBind
+            >>> LearnableQuadraticBind(1024, block=8).frozen()
+            QuadraticBind(dim=1024, bound_dim=1024, block=8)
+        """
+        if not self._follows_tensors():
+            raise TypeError(
+                f"{type(self).__name__} overrides a product, which a frozen copy would lose. To "
+                "freeze only its tensors, use QuadraticBind(layer.P, layer.Q, layer.R, "
+                "dim=layer.dim)."
+            )
+        self._refresh()
+        aliases_of_P = self._shared if self._original == "P" else ()
+        tensors = {name: getattr(self, name) for name in "PQR" if name not in aliases_of_P}
+        return QuadraticBind(**tensors, dim=self.dim).train(self.training)
 
     def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
         self._refresh()
-        return self._recover(c, key, side, self.P)
+        return self._recover(c, key, A if side == "a" else B, self.P)
 
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
-        def outer(a: Tensor, b: Tensor) -> Tensor:
-            return einsum("...pgi,...pgj->...gij", self._split(a), self._split(b))
-
-        # Summing the outer products first leaves one product with P for the whole bundle.
         a, b, P = self._promoted(a, b, self.P)
-        return self._compose(bundle_in_runs(outer, a, b), P)
-
-    def _compose(self, outer: Tensor, P: Tensor) -> Tensor:
         if self.block is None:
-            return outer.flatten(-3) @ P.flatten(0, 1)
-        return self._join_bound(einsum("...gij,gijk->...gk", outer, P))
+            return outer_sums(a, b, self.dim, self.dim).flatten(-3) @ P.flatten(0, 1)
+        return _stored.bundle(a, b, P, self.bound_dim, self._copies)
 
-    def _recover(self, c: Tensor, key: Tensor, side: str, tensor: Tensor) -> Tensor:
+    def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
+        if self.block is not None:
+            self._refresh()
+            x, y, P = self._promoted(a, b, self.P)
+            own = weights if weights is None or weights.dtype == torch.bool else weights.to(P.dtype)
+            layout = edges.indices(), edges.size, self.bound_dim, self._copies
+            if (out := _stored.aggregate(x, y, P, own, *layout)) is not None:
+                return out
+        return super()._aggregate(a, b, weights, edges)
+
+    def _recover(self, c: Tensor, key: Tensor, wanted: int, tensor: Tensor) -> Tensor:
+        c, key, tensor = self._promoted(c, key, tensor)
+        if self.block is not None:
+            return _stored.product(key, c, tensor, wanted, self.dim, self._copies)
         # Contracting c first shares the large product among all the keys that query it.
-        c, key, tensor = self._promoted(c, self._split(key), tensor)
-        if self.block is None:
-            outer = nn.functional.linear(c, tensor.flatten(0, 1)).unflatten(
-                -1, (1, self.dim, self.dim)
-            )
-        else:
-            outer = einsum("...gk,gijk->...gij", self._split_bound(c), tensor)
-        # With the operands in this order, the gradient of outer is contiguous.
-        if side == "a":
-            return self._join(einsum("...gij,...gj->...gi", outer, key))
-        return self._join(einsum("...gi,...gij->...gj", key, outer))
+        matrix = nn.functional.linear(c, tensor.flatten(0, 1))
+        matrix = matrix.unflatten(-1, (1, self.dim, self.dim))
+        return self._join(apply_matrices(matrix, self._split(key), wanted))
 
     def _promoted(self, x: Tensor, y: Tensor, tensor: Tensor) -> Tensors:
         _checks.same_device("The input", x, "the layer", tensor)
+        if x.dtype == y.dtype == tensor.dtype:
+            return x, y, tensor
         dtype = _dtypes.common_dtype(x, tensor)
         return x.to(dtype), y.to(dtype), tensor.to(dtype)
 
+    @property
+    def _copies(self) -> int:
+        return 1 if self.block is None else self.bound_dim // self.dim
+
     def _split(self, x: Tensor) -> Tensor:
         """``(..., dim)`` to ``(..., groups, block)``."""
-        block = self.block or self.dim
-        if self.dim % block:
-            x = nn.functional.pad(x, (0, -self.dim % block))
-        return x.unflatten(-1, (-1, block))
+        return split(x, self.block or self.dim)
 
     def _join(self, x: Tensor) -> Tensor:
-        return x.flatten(-2).narrow(-1, 0, self.dim).contiguous()
+        return join(x, self.dim)
 
     def _split_bound(self, c: Tensor) -> Tensor:
         """``(..., bound_dim)`` to ``(..., groups, outputs)``."""
-        if self.block is None:
-            return c.unsqueeze(-2)
-        return self._split(c.unflatten(-1, (-1, self.dim))).transpose(-3, -2).flatten(-2)
+        return split(c, self.block * self._copies if self.block else self.bound_dim, self._copies)
 
     def _join_bound(self, c: Tensor) -> Tensor:
-        if self.block is None:
-            return c.squeeze(-2)
-        return self._join(c.unflatten(-1, (-1, self.block)).transpose(-3, -2)).flatten(-2)
+        return join(c, self.bound_dim, self._copies)
 
     def _grouped(self, tensor: Tensor) -> Tensor:
         """``(groups, block, block, outputs)``, with zeros in the padding."""
@@ -218,13 +248,16 @@ def draw(tensor: Tensor, generator: torch.Generator | None) -> Tensor:
     return tensor.copy_(noise.div_((tensor.shape[-2] * tensor.shape[-1]) ** 0.5))
 
 
-def check_tensors(P: Tensor, **others: Tensor) -> None:
+def check_tensors(P: Tensor, *, allow_blocks: bool = False, **others: Tensor) -> None:
     for name, tensor in {"P": P, **others}.items():
         _checks.real_tensor(name, tensor)
         shape = tuple(tensor.shape)
-        if len(shape) != 3 or shape[0] != shape[1] or 0 in shape:
+        in_blocks = allow_blocks and len(shape) == 4
+        is_square = len(shape) == 3 + in_blocks and shape[-3] == shape[-2] and 0 not in shape
+        if not is_square or (in_blocks and shape[3] % shape[2]):
+            or_blocks = " or (groups, block, block, d * block)" if allow_blocks else ""
             raise ValueError(
-                f"{name} must have shape (dim, dim, bound_dim), indexed by a, b and c, "
+                f"{name} must have shape (dim, dim, bound_dim){or_blocks}, indexed by a, b and c, "
                 f"but has shape {shape}."
             )
         if shape != P.shape:
@@ -235,15 +268,20 @@ class QuadraticBind(StoredBind):
     """A binding by fixed tensors of your own, of which it keeps copies as buffers.
 
     Args:
-        P: `(dim, dim, bound_dim)`. It binds: `c[k] = sum(P[i, j, k] * a[i] * b[j])`.
+        P: `(dim, dim, bound_dim)`. It binds: `c[k] = sum(P[i, j, k] * a[i] * b[j])`. For a
+            block-diagonal layer it is `(groups, block, block, d * block)`, as in
+            `LearnableQuadraticBind`, and `bound_dim` is `d * dim`.
         Q: The same shape, by default P. It unbinds: `a[i] = sum(Q[i, j, k] * b[j] * c[k])`.
         R: The same for b: `b[j] = sum(R[i, j, k] * a[i] * c[k])`.
+        dim: The size of a and b, if the last block is shorter than the others.
         device: Where the tensors are held.
         dtype: Their floating-point type.
 
     Examples:
         >>> QuadraticBind(torch.ones(2, 2, 1))(torch.tensor([1, 2]), torch.tensor([3, 4]))
         tensor([21.])
+        >>> QuadraticBind(torch.ones(3, 4, 4, 8), dim=10)
+        QuadraticBind(dim=10, bound_dim=20, block=4)
     """
 
     def __init__(
@@ -252,16 +290,32 @@ class QuadraticBind(StoredBind):
         Q: Tensor | None = None,
         R: Tensor | None = None,
         *,
+        dim: int | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         others = {name: tensor for name, tensor in (("Q", Q), ("R", R)) if tensor is not None}
-        check_tensors(P, **others)
-        super().__init__(P.shape[0], P.shape[2])
+        check_tensors(P, allow_blocks=True, **others)
+        dim, block = _checked_dim(dim, P), P.shape[1] if P.ndim == 4 else None
+        super().__init__(dim, P.shape[-1] if block is None else P.shape[-1] // block * dim)
+        self.block = block
         dtype = floating(dtype or _dtypes.common_dtype(P, *others.values()))
         device = P.device if device is None else device
         given = {name: _checks.plain(x).detach() for name, x in {"P": P, **others}.items()}
         self._store({name: _copied(tensor, device, dtype) for name, tensor in given.items()})
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | ({"block": self.block} if self.block else {})
+
+
+def _checked_dim(dim: int | None, P: Tensor) -> int:
+    most = P.shape[:-2].numel()
+    least = most - P.shape[1] + 1 if P.ndim == 4 else most
+    dim = most if dim is None else _checks.count("dim", dim)
+    if not least <= dim <= most:
+        allowed = f"from {least} to {most}" if least < most else most
+        raise ValueError(f"For P of shape {tuple(P.shape)}, dim must be {allowed}, but got {dim}.")
+    return dim
 
 
 def _copied(tensor: Tensor, device: Device, dtype: torch.dtype) -> Tensor:

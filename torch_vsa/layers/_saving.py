@@ -24,6 +24,10 @@ from ._vtb import VTBBind
 FORMAT = "torch_vsa.layer"
 VERSION = 1
 TENSOR_NAMES = {"P", "Q", "R", "last_block"}  # All that a layer file may hold.
+_OTHER_WAYS = (
+    "Save its state_dict(), or a fixed copy: layer.frozen() for a learned layer, and otherwise "
+    "QuadraticBind(*layer.tensors())."
+)
 
 _CLASSES: dict[str, type[Binding]] = {
     cls.__name__: cls
@@ -63,7 +67,7 @@ def save(layer: Binding, path: PathLike) -> None:
     if _CLASSES.get(name) is not type(layer):
         raise TypeError(
             f"{name} is not one of torch_vsa's own layers, and a layer file holds no code. "
-            "Save its state_dict(), or save QuadraticBind(*layer.tensors())."
+            + _OTHER_WAYS
         )
     state = {key: tensor.detach() for key, tensor in layer.state_dict().items()}
     if any(tensor.is_meta for tensor in state.values()):
@@ -71,7 +75,7 @@ def save(layer: Binding, path: PathLike) -> None:
     if not set(state) <= TENSOR_NAMES:
         raise ValueError(
             f"The layer holds {', '.join(state)}, where a layer file holds only P, Q and R. "
-            "Save its state_dict(), or save QuadraticBind(*layer.tensors())."
+            + _OTHER_WAYS
         )
     state = {key: tensor.to("cpu", copy=True) for key, tensor in state.items()}
     contents = {"class": name, "options": layer._options(), "state": state}
@@ -112,7 +116,8 @@ def load(path: PathLike, *, device: Device = "cpu") -> Binding:
 
 def _build(name: str, options: dict[str, Any], state: dict[str, Any]) -> Binding:
     if name == "QuadraticBind":
-        return QuadraticBind(**state)
+        tensors = {key: tensor for key, tensor in state.items() if key != "last_block"}
+        return QuadraticBind(**tensors, dim=options["dim"] if "block" in options else None)
     # On the meta device, the options of a damaged file cannot cause a huge allocation.
     with torch.device("meta"):
         layer = _CLASSES[name](**options)

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from .._io._archives import check_version
-from ..layers._learnable import LearnableQuadraticBind
+from ..layers._learnable import LearnableQuadraticBind, Tied
 from ._datasets._pairs import PairSource, load_pairs
 
 if TYPE_CHECKING:
@@ -41,6 +41,12 @@ ARGUMENTS = {
 
 # The settings that older checkpoints lack, each with the value that those runs implicitly had.
 ADDED_SETTINGS = {"batches": "bundles", "init": None, "module": None}
+
+_TIED_BY_TENSORS: dict[tuple[str, ...], Tied] = {
+    ("P",): True,
+    ("P", "Q"): "QR",
+    ("P", "Q", "R"): False,
+}
 
 Contents = dict[str, Any]
 
@@ -186,8 +192,8 @@ def _empty_layer(contents: Contents) -> LearnableQuadraticBind:
     items = contents["state_dict"].items()
     state = {key.removeprefix("layer."): x for key, x in items if key.startswith("layer.")}
     name = contents.get(_MODULE, {}).get("layer", LearnableQuadraticBind.__name__)
-    is_plain = set(state) - {"last_block"} in ({"P"}, {"P", "Q", "R"})
-    if name != LearnableQuadraticBind.__name__ or not is_plain:
+    tied = _TIED_BY_TENSORS.get(tuple(sorted(set(state) - {"last_block"})))
+    if name != LearnableQuadraticBind.__name__ or tied is None:
         raise ValueError(
             f"The checkpoint's layer is a {name} with the tensors {', '.join(state)}. Only a "
             "plain LearnableQuadraticBind can be rebuilt from a file. Create the layer yourself, "
@@ -199,5 +205,5 @@ def _empty_layer(contents: Contents) -> LearnableQuadraticBind:
         block = dim
         dim = (len(P) - 1) * block + (len(state["last_block"]) if "last_block" in state else block)
         bound_dim = bound_dim // block * dim
-    options: dict[str, Any] = {"block": block, "tied": "Q" not in state, "dtype": P.dtype}
+    options: dict[str, Any] = {"block": block, "tied": tied, "dtype": P.dtype}
     return LearnableQuadraticBind(dim, bound_dim, generator=torch.Generator(), **options)

@@ -8,7 +8,7 @@ template: |-
     method=sgd|fixed_point       gradient descent, or the paper's solver (solver=fast|exact|joint)
     loss=sampled|exact           fresh random pairs, or the closed-form error
     batches=grid|bundles         pair every sampled value with every key, or sample whole bundles
-    tied=true  block=8           one tensor for P, Q and R; block-diagonal tensors
+    tied=true|QR  block=8        one tensor for P, Q and R, or for Q and R; block-diagonal tensors
     optimizer=adam|sgd           optimizer.lr=RATE sets the peak learning rate
     steps=  batch_size=          by default, these and the learning rate depend on N, N_c and L
     init=binding.pt              starts from a saved layer

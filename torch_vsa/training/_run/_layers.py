@@ -7,6 +7,7 @@ import torch
 
 from ...layers._binding import Binding
 from ...layers._learnable import LearnableQuadraticBind
+from ...layers._quadratic import StoredBind
 from ...layers._saving import TENSOR_NAMES, load
 from .._config._settings import Settings, bound_dim_of, empty_layer
 from .._datasets._pairs import PairSource, round_trip
@@ -41,8 +42,9 @@ def settings_from_init(
                 f"{key}={shape[key]}, or leave {key} out."
             )
     layout = {}
-    if isinstance(saved, LearnableQuadraticBind) and settings["method"] != "fixed_point":
-        layout = {key: getattr(saved, key) for key in ("block", "tied") if key not in chosen}
+    if isinstance(saved, StoredBind) and settings["method"] != "fixed_point":
+        own = saved._options()
+        layout = {key: own[key] for key in ("block", "tied") if key in own and key not in chosen}
     return settings | shape | layout
 
 
