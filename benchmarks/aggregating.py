@@ -18,11 +18,10 @@ from torch.nn.functional import embedding_bag
 import torch_vsa as vsa
 
 NODES, RELATIONS, TRIPLES, DIM = 14_505, 237, 272_115, 256
-WITH_KERNEL = vsa.OctonionBind, vsa.QuaternionBind, vsa.ComplexBind, vsa.HadamardBind
+ALGEBRAS = vsa.OctonionBind, vsa.QuaternionBind, vsa.ComplexBind, vsa.HadamardBind
 IN_CHUNKS: dict[str, Callable[[int], vsa.Binding]] = {
     "`CayleyDicksonBind`, block 16": partial(vsa.CayleyDicksonBind, block=16),
     "`HRRBind`": vsa.HRRBind,
-    "`LearnableQuadraticBind`, block 8": partial(vsa.LearnableQuadraticBind, block=8, tied=True),
 }
 
 
@@ -51,9 +50,11 @@ def run(bench: Bench) -> None:
 
     header = ["layer", "forward: baseline", "`aggregate`", "speed-up"]
     header += ["with backward: baseline", "`aggregate`", "speed-up", "MiB: baseline", "`aggregate`"]
+    layers = [family(DIM) for family in ALGEBRAS]
+    with_kernel = [*layers, vsa.LearnableQuadraticBind(DIM, block=8, tied=True)]
     rows = (
-        [f"`{family.__name__}`", *_compare(bench, family(DIM), a, b, shuffled, rounds=3)]
-        for family in WITH_KERNEL
+        [f"`{type(layer).__name__}`", *_compare(bench, layer, a, b, shuffled, rounds=3)]
+        for layer in with_kernel
     )
     print_table(header, rows)
     some = shuffled[:, target % 16 == 0]  # The baseline would take minutes on all the edges.

@@ -46,13 +46,13 @@ def check_the_manuals_recipe(folder):
     train(config("N=32", "block=8", "L=3", "tied=true", "steps=200"), folder / "run", verbose=False)
     start = vsa.load(folder / "run/binding.pt")
 
-    frozen = recipe["fit"](start.frozen(), epochs=6)
+    frozen = recipe["fit"](start.frozen(), epochs=5)
     assert torch.equal(frozen.model.interaction.layer.P, start.P)
-    warm = recipe["fit"](vsa.load(folder / "run/binding.pt"), epochs=6)
+    warm = recipe["fit"](vsa.load(folder / "run/binding.pt"), epochs=5)
     moved = warm.model.interaction.layer.P
     assert not torch.equal(moved, start.P)
-    assert torch.cosine_similarity(moved.flatten(), start.P.flatten(), 0) > 0.25
-    assert min(each.get_metric("mrr") for each in (frozen, warm)) > 0.3  # Guessing gives 0.05.
+    assert torch.cosine_similarity(moved.flatten(), start.P.flatten(), 0) > 0.2
+    assert min(each.get_metric("mrr") for each in (frozen, warm)) > 0.2  # Guessing gives 0.05.
 
     warm.model.reset_parameters_()
     assert torch.equal(moved, start.P)

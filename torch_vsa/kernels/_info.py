@@ -9,6 +9,8 @@ from ._compiled import KernelInfo
 def info(device: torch.device | str = "cpu", dtype: torch.dtype = torch.float32) -> KernelInfo:
     """Says which kernel multiplies blocks of up to 8 on a device, and why.
 
+    On a CPU, the same one multiplies the stored blocks of a learned layer.
+
     For a GPU, this runs the kernel's self-test, which otherwise runs before the first product. To
     choose a kernel, set the environment variable ``TORCH_VSA_KERNEL`` to ``portable``,
     ``baseline``, ``avx2`` or ``avx512`` before you import torch_vsa.
