@@ -152,8 +152,55 @@ def test_autocast_gives_the_dtype_of_a_matrix_product(rows, dtype, kernel):
             layer.bundle(a, b),
             layer.unbind_a(layer(a, b), b),
             layer.aggregate(a, b, *EDGES),
+            layer.aggregate(a, b, *EDGES, weights=a[0, :5] > 0),
+            layer.aggregate(a, b, *EDGES, weights=a[0, :5]),
         )
-    assert [x.dtype for x in results] == [expected] * 4
+    assert [x.dtype for x in results] == [expected] * 5 + [dtype]
+
+
+def test_gradients_of_an_ensemble_under_autocast():
+    model, (a, b) = Uses(trained(tied=True)), torch.randn(2, 3, 7)
+    tensors = torch.randn(2, *model.layer.P.shape)
+
+    def gradients(enabled):
+        loss = torch.autocast("cpu", enabled=enabled)(lambda P: as_function(model)(a, b, P).sum())
+        return torch.vmap(torch.func.grad(loss))(tensors)
+
+    assert (gradients(True) - gradients(False)).norm() < 0.02 * gradients(False).norm()
+
+
+@needs_extension
+@pytest.mark.parametrize("make", [lambda: trained(8, 8, tied=True), lambda: vsa.OctonionBind(8)])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+def test_saved_tensors_may_come_back_in_another_dtype(make, dtype):
+    layer, (a, b) = make(), torch.randint(-3, 4, (2, 3, 8)).float().requires_grad_()
+
+    def gradients():
+        out = layer.aggregate(a, b, *EDGES, weights=b[0, :5]) + layer(a, b)
+        return torch.autograd.grad(out.sum(), [a, b, *layer.parameters()])
+
+    def pack(x):
+        return x.to(dtype) if x.is_floating_point() and not isinstance(x, nn.Parameter) else x
+
+    expected = gradients()
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
+        assert_close(gradients(), expected, rtol=0.02, atol=0.1)
+
+
+@needs_extension
+@pytest.mark.parametrize(("dim", "key_learns"), [(8, False), (7, True)])
+def test_a_residual_may_be_added_in_place(dim, key_learns):
+    layer, start = trained(dim, dim, tied=True), torch.randn(3, dim, requires_grad=True)
+    key = torch.randn(3, dim, requires_grad=key_learns)
+    with torch.inference_mode():
+        features = torch.randn(3, dim)
+
+    def gradients():
+        h = start * 1
+        h += layer(h, key) + layer(features, features)
+        return torch.autograd.grad(h.square().sum(), [start, layer.P])
+
+    on_both_paths(gradients)
 
 
 @pytest.mark.parametrize(("rows", "keys"), [((3, 50), (3, 50)), ((3, 50), (50,)), ((3, 1), (50,))])

@@ -1,5 +1,6 @@
 """Loads the C extension, selects its instruction set, and wraps its functions for tensors."""
 
+import functools
 import importlib
 import math
 import operator
@@ -177,6 +178,18 @@ def stored(
         None if weights is None else _described(weights), (tensor.data_ptr(), shape, strides),
         sorting,
     )  # fmt: skip
+
+
+def of_one_dtype(operands: Sequence[Any]) -> list[Any]:
+    """Promotes the floating-point operands, since the C code reads all of them as one dtype.
+
+    They can differ in a backward pass, if a hook or ``.to()`` has converted a saved tensor.
+    """
+    dtypes = {x.dtype for x in operands if x is not None} - {torch.bool}
+    if len(dtypes) == 1:
+        return list(operands)
+    dtype = functools.reduce(torch.promote_types, dtypes)
+    return [x if x is None or x.dtype == torch.bool else x.to(dtype) for x in operands]
 
 
 def _described(x: Tensor) -> tuple[Any, ...]:

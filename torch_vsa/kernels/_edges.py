@@ -86,7 +86,8 @@ def check_range(indices: Sequence[Tensor], counts: Sequence[int]) -> None:
 
 
 def _run(*arguments: Any) -> Tensor:
-    tensors, indices, (wanted, shape, *blocks) = list(arguments[:4]), arguments[4:7], arguments[7:]
+    tensors = _compiled.of_one_dtype(arguments[:4])
+    indices, (wanted, shape, *blocks) = arguments[4:7], arguments[7:]
     mode, operands, fields = _CALLS[wanted]
     like, scoring = tensors[operands[0]], wanted == _WEIGHTS
     if scoring:

@@ -25,6 +25,8 @@ _OTHERS = (B, C), (A, C), (A, B)
 # The kernel rearranges the tensor in each call. For a tensor of more than _SMALL_TENSOR numbers,
 # that only pays if the product has as much arithmetic as _FEWEST_PASSES passes over the tensor.
 _SMALL_TENSOR, _FEWEST_PASSES = 2**18, 24
+# For blocks with more pairs (i, j) than this, torch sums a long bundle as fast as the kernel.
+_SMALL_MATRIX = 32 * 32
 
 
 def product(x: Tensor, y: Tensor, tensor: Tensor, wanted: int, width: int, copies: int) -> Tensor:
@@ -37,9 +39,10 @@ def product(x: Tensor, y: Tensor, tensor: Tensor, wanted: int, width: int, copie
     rows = math.prod(lead)
     if not call or _is_little_work(tensor, rows, rows if wanted == C else _rows(y)):
         return _stored_portable.product(x, y, tensor, wanted, width, copies)
-    vectors: list[Tensor | None] = [x, y]
+    vectors: list[Tensor | None] = [*_safe_to_save(x, y, tensor, wanted)]
     vectors.insert(wanted, None)
-    return _like_matmul(call(*vectors, tensor, None, *_NO_EDGES, wanted, (*lead, width), copies))
+    out = call(*vectors, tensor, None, *_NO_EDGES, wanted, (*lead, width), copies)
+    return _like_matmul(out, tensor)
 
 
 def bundle(a: Tensor, b: Tensor, tensor: Tensor, width: int, copies: int) -> Tensor:
@@ -48,8 +51,9 @@ def bundle(a: Tensor, b: Tensor, tensor: Tensor, width: int, copies: int) -> Ten
     lead = _checks.leading_axes(a.shape, b.shape) if call else ()
     if not call or _is_little_work(tensor, math.prod(lead), math.prod(lead[:-1])):
         return _stored_portable.bundle(a, b, tensor, width, copies)
+    a, b = _safe_to_save(a, b, tensor, C)
     out = call(a, b, None, tensor, None, *_NO_EDGES, C, (*lead[:-1], 1, width), copies)
-    return _like_matmul(out.squeeze(-2))
+    return _like_matmul(out.squeeze(-2), tensor)
 
 
 def aggregate(
@@ -66,7 +70,8 @@ def aggregate(
     if not (_edges.covers(a, b, weights, indices, size) and _caller_for(a, b, tensor)):
         return None
     shape = *_edges.batch_axes(a, b, weights), size, width
-    return _like_matmul(_call(a, b, None, tensor, weights, *indices, C, shape, copies))
+    own = weights if weights is None or weights.dtype == torch.bool else weights.to(tensor.dtype)
+    return _like_matmul(_call(a, b, None, tensor, own, *indices, C, shape, copies), tensor, weights)
 
 
 def _caller_for(x: Tensor, y: Tensor, tensor: Tensor) -> Callable[..., Tensor] | None:
@@ -93,18 +98,42 @@ def _is_little_work(tensor: Tensor, rows: int, rows_of_c: int) -> bool:
     """Whether rearranging the tensor for the kernel would take longer than the portable path."""
     if tensor.numel() <= _SMALL_TENSOR or _tracing.is_recorded_or_transformed():
         return False
-    return rows_of_c + rows / tensor.shape[-1] < _FEWEST_PASSES
+    _, a_size, b_size, c_size = tensor.shape
+    by_rows = rows / c_size if a_size * b_size <= _SMALL_MATRIX else 0
+    return rows_of_c + by_rows < _FEWEST_PASSES
+
+
+def _safe_to_save(x: Tensor, y: Tensor, tensor: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
+    """Copies the inputs that the portable path would not save for the backward pass.
+
+    It saves padded copies, and for the tensor's gradient the outer product of a and b. Programs
+    rely on that when they change an input afterwards, as in ``h += layer(h, key)``.
+    """
+    learns = x.requires_grad or y.requires_grad or tensor.requires_grad
+    if not (learns and torch.is_grad_enabled()) or _tracing.is_recorded_or_transformed():
+        return x, y
+    is_padded = x.shape[-1] % tensor.shape[2 if wanted == A else 1] > 0
+
+    def safe(own: Tensor, other: Tensor) -> Tensor:
+        only_for_tensor = wanted == C and tensor.requires_grad and not other.requires_grad
+        return own.clone() if is_padded or only_for_tensor or own.is_inference() else own
+
+    return safe(x, y), safe(y, x)
 
 
 def _rows(x: Tensor) -> int:
     return x.numel() // x.shape[-1]
 
 
-def _like_matmul(out: Tensor) -> Tensor:
-    """Gives the result the dtype that autocast gives to the portable path's matrix products."""
-    if torch.is_autocast_enabled("cpu") and out.dtype != torch.float64:
-        return out.to(torch.get_autocast_dtype("cpu"))
-    return out
+def _like_matmul(out: Tensor, tensor: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Gives the result the dtype that autocast gives to a matrix product, times the weights.
+
+    That is what the portable path returns, except for blocks of 1, which it multiplies directly.
+    """
+    if not torch.is_autocast_enabled("cpu") or out.dtype == torch.float64 or tensor.shape[1] == 1:
+        return out
+    dtype = torch.get_autocast_dtype("cpu")
+    return out.to(dtype if weights is None else torch.promote_types(dtype, weights.dtype))
 
 
 def _call(*arguments: Any) -> Tensor:
@@ -118,7 +147,7 @@ def _call(*arguments: Any) -> Tensor:
 
 
 def _run(*arguments: Any) -> Tensor:
-    operands, (wanted, shape, copies) = list(arguments[:5]), arguments[8:]
+    operands, (wanted, shape, copies) = _compiled.of_one_dtype(arguments[:5]), arguments[8:]
     indices = () if arguments[5] is None else arguments[5:8]
     like = operands[B if wanted == A else A]
     if wanted == WEIGHTS:  # Each batch gets a gradient of its own, so that threads share none.

@@ -103,8 +103,21 @@ def gradient(*arguments: Any) -> Tensor:
     """The definition of the operator in _stored.py. With edges, it holds a vector for each."""
     *vectors, tensor, weights = arguments[:5]
     indices, (wanted, shape, copies) = arguments[5:8], arguments[8:]
-    if indices[0] is None:
-        return _contraction(vectors, tensor, wanted, shape, copies)
+    with torch.autocast("cpu", enabled=False):
+        if indices[0] is None:
+            return _contraction(vectors, tensor, wanted, shape, copies)
+        return _along_edges(vectors, tensor, weights, indices, wanted, shape, copies)
+
+
+def _along_edges(
+    vectors: Sequence[Any],
+    tensor: Any,
+    weights: Tensor | None,
+    indices: Sequence[Tensor],
+    wanted: int,
+    shape: Sequence[int],
+    copies: int,
+) -> Tensor:
     kept = is_edge(indices).nonzero().squeeze(1)
     places = [*(index[kept].long() for index in indices), None, kept]
     rows: list[Any] = [

@@ -61,7 +61,9 @@ class LearnableQuadraticBind(StoredBind):
         super().__init__(dim, bound_dim)
         self.block = None if block is None else min(_checks.count("block", block), self.dim)
         if tied not in (True, False, "QR"):
-            raise TypeError(f'tied must be True or False, or "QR", but got {tied!r}.')
+            raise TypeError(
+                f'tied must be True or False, or "QR" for only Q and R, but got {tied!r}.'
+            )
         self.tied: Tied = "QR" if isinstance(tied, str) else bool(tied)
         shape, dtype = self._parameter_shape(), floating(dtype)
         _checks.size_limit(

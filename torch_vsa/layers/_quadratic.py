@@ -107,9 +107,8 @@ class StoredBind(Binding, FillsPlaceholders):
         if self.block is not None:
             self._refresh()
             x, y, P = self._promoted(a, b, self.P)
-            own = weights if weights is None or weights.dtype == torch.bool else weights.to(P.dtype)
             layout = edges.indices(), edges.size, self.bound_dim, self._copies
-            if (out := _stored.aggregate(x, y, P, own, *layout)) is not None:
+            if (out := _stored.aggregate(x, y, P, weights, *layout)) is not None:
                 return out
         return super()._aggregate(a, b, weights, edges)
 

@@ -6,7 +6,8 @@ batch size. With too much noise no block forms, and with too little the plateau 
 So the learning rate starts near the highest value at which blocks form, decays slowly, and anneals
 to zero at the end.
 
-The formulas for the defaults are empirical fits. ``benchmarks/training.py`` checks them.
+The formulas for the defaults are empirical fits. ``benchmarks/training.py`` checks them. A tied
+parameter gets several gradients, and so a lower rate. The rates for ``tied=True`` also suit "QR".
 """
 
 import os

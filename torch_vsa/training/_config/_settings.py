@@ -60,7 +60,9 @@ def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None)
     method = _checks.choice("method", settings["method"], ("sgd", "fixed_point"))
     uses_solver = method == "fixed_point"
     if not isinstance(settings["tied"], bool) and settings["tied"] != "QR":
-        raise TypeError(f"tied must be true or false, or QR, but got {settings['tied']!r}.")
+        raise TypeError(
+            f"tied must be true or false, or QR for only Q and R, but got {settings['tied']!r}."
+        )
     if not uses_solver and (solver != "fast" or "solver" in chosen) and "method" not in chosen:
         raise ValueError(
             f"solver={solver} has no effect on gradient descent, which is the default method. "
