@@ -1,6 +1,6 @@
 """`OctonionBind` on short vectors, and on strided and broadcast inputs, as attention holds them.
 
-Every time is divided by that of one wide, contiguous `bind` of as many numbers.
+In the sweeps, every time is divided by that of one wide, contiguous `bind` of as many numbers.
 """
 
 from collections.abc import Callable, Iterator
@@ -39,6 +39,8 @@ class Call(NamedTuple):
 def run(bench: Bench) -> None:
     header = ["kernel", "call", *(f"size {size}" for size in HEAD_SIZES)]
     print_table(header, (row for name in bench.each_kernel() for row in _head_rows(bench, name)))
+    header = ["time over `torch.mul`'s", "`bind`", "`vmap` of the layer", "`vmap` of `torch.mul`"]
+    print_table(header, ([name, *_vmap_row(bench)] for name in bench.each_kernel()))
     for name in bench.each_kernel():
         _sweep(bench, name)
 
@@ -69,6 +71,17 @@ def _head_rows(bench: Bench, kernel: str) -> Iterator[list[str]]:
         columns.append(bench.ratios(wide, *(call.fused for call in calls.values()), rounds=9))
     for name, *ratios in zip(calls, *columns, strict=True):
         yield [kernel, name, *(f"{ratio:.2f}" for ratio in ratios)]
+
+
+def _vmap_row(bench: Bench) -> list[str]:
+    layer, (a, b) = vsa.OctonionBind(WIDE), bench.randn(2, 4 if bench.quick else 4096, WIDE)
+    functions: list[Callable[..., Tensor]] = [
+        torch.mul,
+        layer,
+        torch.vmap(layer),
+        torch.vmap(torch.mul),
+    ]
+    return [f"{ratio:.2f}" for ratio in bench.ratios(*(partial(f, a, b) for f in functions))]
 
 
 def _layouts(bench: Bench, steps: int, size: int) -> dict[str, Call]:
@@ -107,7 +120,7 @@ def _sweep(bench: Bench, kernel: str) -> None:
         wide = _wide_bind(bench, steps * HEADS * size)
         for name, call in _layouts(bench, steps, size).items():
             copying = [call.after_copying] if call.has_copies() else []
-            ratio, *others = bench.ratios(wide, call.fused, *copying, rounds=3)
+            ratio, *others = bench.ratios(wide, call.fused, *copying, rounds=5)
             over_wide.setdefault(name, []).append(ratio)
             own = over_copying.setdefault(name, {})
             if copying:

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from harness import Bench, Work, on_kernel, print_table, with_backward
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 import torch_vsa as vsa
 
@@ -27,6 +28,24 @@ def run(bench: Bench) -> None:
     shapes = BUNDLES[:2] if bench.quick else BUNDLES
     header = ["kernel over portable path: bundles x pairs", *(f"{n} x {p}" for n, p in shapes)]
     print_table(header, _bundle_rows(bench, shapes))
+    _print_training_step(bench, rows // 8)
+
+
+def _print_training_step(bench: Bench, bundles: int) -> None:
+    """The layer's part of one step of `train.py data=vectors block=16 L=3` on 384 numbers."""
+    layer = vsa.LearnableQuadraticBind(384, block=16, device=bench.device)
+    a, b = bench.randn(2, bundles, 3, 384)
+
+    def step() -> object:
+        c = layer.bundle(a, b).unsqueeze(-2)
+        loss = mse_loss(layer.unbind_a(c, b), a) + mse_loss(layer.unbind_b(c, a), b)
+        return torch.autograd.grad(loss, [*layer.parameters()])
+
+    rows = (
+        [name, f"{bench.ratios(on_kernel('portable', step), step, rounds=9)[0]:.2f}"]
+        for name in bench.each_kernel()
+    )
+    print_table(["kernel", "a training step, over the portable path's time"], rows)
 
 
 def _learnable(bench: Bench, dim: int, bound_dim: int, block: int) -> vsa.LearnableQuadraticBind:

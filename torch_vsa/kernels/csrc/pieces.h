@@ -108,6 +108,8 @@ TARGET INLINE void NAME(term)(const Plan *plan, NAME(Memory) *memory, const Piec
         memory->source = source;
         NAME(multiply)(out, is_x ? memory->prepared : x, is_x ? y : memory->prepared, done, 1, 0,
                        plan->prefetch, MAX_BLOCK, p->mode, plan->shared);
+        /* Repeating some octonions to fill a last tile is faster than padding it. */
+        if (count - done >= MAX_BLOCK) done = (count & -MAX_BLOCK) - MAX_BLOCK * LANES;
     }
     const int block = rows > 1 ? smaller(piece->count, p->block) : p->block;
     NAME(runs)(p, out + done, x + done, y + done, count - done, block, add, plan->prefetch);

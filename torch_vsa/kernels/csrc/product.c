@@ -61,8 +61,9 @@ static int shared_operand(const Product *p, const Plan *plan) {
 }
 
 /* What it costs to copy a stack of one operand's rows. */
-static double copying_cost(int64_t stride, int64_t step, int64_t count) {
+static double copying_cost(const Product *p, int64_t stride, int64_t step, int64_t count) {
     if (step > 1) return stride < step ? 1 : 8; /* A transposed operand is read across its rows. */
+    if (p->mask) return stride == count ? 0.75 : 1; /* Masked rows are zeroed in a copy. */
     return stride == count ? 0 : stride == 0 ? 0.5 : 1;
 }
 
@@ -75,8 +76,8 @@ static void choose_stack(Product *p, Plan *plan) {
     for (int summed = 0; summed < 2; summed++)
         for (int64_t n = lists[summed]->count - 1, within = 1; n >= 0; n--) {
             Axis *axis = lists[summed]->at + n;
-            const double cost = copying_cost(axis->strides.x, p->x_step, count) +
-                                copying_cost(axis->strides.y, p->y_step, count) +
+            const double cost = copying_cost(p, axis->strides.x, p->x_step, count) +
+                                copying_cost(p, axis->strides.y, p->y_step, count) +
                                 (!summed && axis->strides.z * plan->joined.size != count) +
                                 (double)PIECE_COST / smaller(axis->size * count, MAX_PIECE);
             if (!best || cost < least)

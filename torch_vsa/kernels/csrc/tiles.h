@@ -94,7 +94,8 @@ TARGET INLINE void NAME(tile)(REAL *out, const REAL *x, const REAL *y, REAL scal
     }
 }
 
-/* Multiplies `count` elements in blocks of `size`. A last, partial tile is copied and padded. */
+/* Multiplies `count` elements in blocks of `size`. A last, partial tile overlaps the one before it
+ * if it can, and is otherwise copied and padded. */
 TARGET INLINE void NAME(tiles)(REAL *out, const REAL *x, const REAL *y, int64_t count, REAL scale,
                                int add, int prefetch, const int size, const int mode,
                                const int prepared) {
@@ -105,7 +106,9 @@ TARGET INLINE void NAME(tiles)(REAL *out, const REAL *x, const REAL *y, int64_t 
     }
 #endif
     const int64_t tile = size * LANES;
-    for (; count >= tile; count -= tile, out += tile, x += tile, y += tile) {
+    const int may_overlap = count > tile && !add && !prepared;
+    for (; count >= (may_overlap ? 1 : tile); count -= tile, out += tile, x += tile, y += tile) {
+        if (count < tile) out -= tile - count, x -= tile - count, y -= tile - count, count = tile;
         if (prefetch) {
             UNROLL for (int n = 0; n < tile; n += CACHE_LINE / (int)sizeof(REAL)) {
                 if (prepared != OPERAND_X) fetch_ahead(x + n, FAR_AHEAD);
