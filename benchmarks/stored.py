@@ -74,7 +74,7 @@ def _over_octonion(bench: Bench, rows: int) -> dict[str, float]:
 
 
 def _print_portable(bench: Bench, rows: int) -> None:
-    layer = _learnable(bench, DIM, DIM, 8).requires_grad_(False)
+    layer = _learnable(bench, DIM, DIM, 8)
     a, b = bench.randn(rows, DIM), bench.randn(rows, DIM)
 
     def einsum() -> Tensor:
@@ -84,12 +84,14 @@ def _print_portable(bench: Bench, rows: int) -> None:
     bind = partial(layer, a, b)
     works: dict[str, Work] = {"`einsum`": einsum, "portable path": on_kernel("portable", bind)}
     works["kernel"] = bind
-    ratios = [1.0, *bench.ratios(*works.values(), rounds=9)]
-    table = (
-        [name, f"{ratio:.2f}", f"{bench.peak_mebibytes(work):.0f}"]
-        for (name, work), ratio in zip(works.items(), ratios, strict=True)
-    )
-    print_table(["`bind`", "time over one `einsum`", "MiB"], table)
+    columns = []
+    for learns in False, True:
+        layer.requires_grad_(learns)
+        ratios = [1.0, *bench.ratios(*works.values(), rounds=15)]
+        columns.append([f"{ratio:.2f}" for ratio in ratios])
+        columns.append([f"{bench.peak_mebibytes(work):.0f}" for work in works.values()])
+    header = ["`bind`", "time over one `einsum`", "MiB", "recording gradients: time", "MiB"]
+    print_table(header, zip(works, *columns, strict=True))
 
 
 def _by_dtype(bench: Bench, rows: int, dim: int, bound_dim: int, block: int) -> Iterator[str]:

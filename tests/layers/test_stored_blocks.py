@@ -204,10 +204,11 @@ def test_a_residual_may_be_added_in_place(dim, key_learns):
 
 
 @pytest.mark.parametrize(("rows", "keys"), [((3, 50), (3, 50)), ((3, 50), (50,)), ((3, 1), (50,))])
-def test_the_portable_path_in_chunks_matches_dense_tensors(rows, keys, monkeypatch):
+@pytest.mark.parametrize("learns", [True, False])
+def test_the_portable_path_in_chunks_matches_dense_tensors(rows, keys, learns, monkeypatch):
     _compiled.select("portable")
     monkeypatch.setattr("torch_vsa._utils._chunks.CACHED", 1)
-    layer, b = trained(dtype=torch.float64), torch.randn(*keys, 7).double()
+    layer, b = trained(dtype=torch.float64).requires_grad_(learns), torch.randn(*keys, 7).double()
     dense = vsa.QuadraticBind(*layer.tensors())
     a, c = (torch.randn(*rows, width).double() for width in (7, 14))
     assert_close(*([x(a, b), x.unbind_a(c, b), x.unbind_b(c, b)] for x in (layer, dense)))

@@ -6,6 +6,7 @@ owns one block of each run. Only c has several copies.
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from string import ascii_uppercase
 from typing import Any
 
@@ -92,11 +93,20 @@ def _in_chunks(x: Tensor, y: Tensor, tensor: Tensor) -> Tensor:
     lead, matrix = _checks.leading_axes(x.shape[:-1], y.shape[:-1]), tensor.flatten(2)
     rows = max(_FEWEST_ROWS, _chunks.rows_per_chunk(matrix[:, 0].numel(), _chunks.CACHED))
     x, y = (each.expand(*lead, -1, -1).flatten(0, -3) for each in (x, y))
-    parts = []
-    for pair in zip(x.split(rows), y.split(rows), strict=True):
+
+    def contract(*pair: Tensor) -> Tensor:
         left, right = (each.permute(1, 2, 0).contiguous() for each in pair)
-        parts.append((matrix @ (left[:, :, None] * right[:, None]).flatten(1, 2)).permute(2, 0, 1))
-    return torch.cat(parts).unflatten(0, lead)
+        return (matrix @ (left[:, :, None] * right[:, None]).flatten(1, 2)).permute(2, 0, 1)
+
+    parts = map(contract, x.split(rows), y.split(rows))
+    first = next(parts)
+    if first.requires_grad:  # The backward pass would copy the whole gradient for each assignment.
+        return torch.cat([first, *parts]).unflatten(0, lead)
+    # Storing each part while it is still in the cache takes a quarter less time than `cat`.
+    out = first.new_empty(len(x), *first.shape[1:])
+    for n, part in enumerate(chain([first], parts)):
+        out[n * rows : (n + 1) * rows] = part
+    return out.unflatten(0, lead)
 
 
 def gradient(*arguments: Any) -> Tensor:
