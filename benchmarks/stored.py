@@ -64,7 +64,8 @@ def _over_octonion(bench: Bench, rows: int) -> dict[str, float]:
         for name in ("bind", "unbind_a", "unbind_b"):
             yield f"`{name}`", partial(torch.no_grad()(getattr(layer, name)), a, b)
         both_ways = partial(with_backward, weights=[*layer.parameters()])
-        yield "forward and backward", both_ways(layer, a, b)
+        yield "`bind`, forward and backward", both_ways(layer, a, b)
+        yield "`unbind_a`, forward and backward", both_ways(layer.unbind_a, a, b)
         for degree in (1, 4, 32):
             name = f"`aggregate`, forward and backward, edges per node: {degree}"
             yield name, both_ways(aggregate(layer, degree), a, bench.randn(EDGE_TYPES, DIM))

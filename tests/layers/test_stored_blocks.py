@@ -203,6 +203,22 @@ def test_a_residual_may_be_added_in_place(dim, key_learns):
     on_both_paths(gradients)
 
 
+@needs_extension
+@pytest.mark.parametrize("learns", [True, False])
+def test_a_memory_and_its_queries_may_be_updated_in_place(learns):
+    layer = trained(8, 16, dtype=torch.float64).requires_grad_(learns)
+    start = [torch.randn(5, *shape, requires_grad=True) for shape in ((1, 16), (3, 8), (3, 8))]
+
+    def gradients():
+        memory, values, keys = (x.double() for x in start)
+        keys += layer.unbind_a(memory, keys)
+        memory += layer.bundle(values, keys).unsqueeze(-2)
+        values += layer.unbind_b(memory, values)
+        return torch.autograd.grad(values.sum(), start)
+
+    on_both_paths(gradients)
+
+
 @pytest.mark.parametrize(("rows", "keys"), [((3, 50), (3, 50)), ((3, 50), (50,)), ((3, 1), (50,))])
 @pytest.mark.parametrize("learns", [True, False])
 def test_the_portable_path_in_chunks_matches_dense_tensors(rows, keys, learns, monkeypatch):
