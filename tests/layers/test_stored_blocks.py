@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_vsa as vsa
 from torch_vsa.kernels import _compiled
+from torch_vsa.kernels._saving import without_copying
 from torch_vsa.kernels._stored_portable import TENSOR, A, C
 
 needs_extension = pytest.mark.skipif(_compiled.native is None, reason="not built")
@@ -217,6 +218,23 @@ def test_a_memory_and_its_queries_may_be_updated_in_place(learns):
         return torch.autograd.grad(values.sum(), start)
 
     on_both_paths(gradients)
+
+
+@needs_extension
+def test_only_the_targets_of_a_loss_are_saved_without_a_copy():
+    layer, (a, b), saved = trained(8, 8), torch.randn(2, 5, 3, 8), set()
+
+    def pack(x):
+        saved.add(x.data_ptr())
+        return x
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda x: x):
+        without_copying(lambda target: layer.bundle(target, b), a)
+        assert a.data_ptr() in saved
+        assert b.data_ptr() not in saved
+        saved.clear()
+        layer.bundle(a, b)
+        assert a.data_ptr() not in saved
 
 
 @pytest.mark.parametrize(("rows", "keys"), [((3, 50), (3, 50)), ((3, 50), (50,)), ((3, 1), (50,))])

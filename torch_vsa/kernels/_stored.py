@@ -16,6 +16,7 @@ from torch import Tensor
 from .._utils import _checks, _tracing
 from . import _compiled, _edges, _stored_portable
 from ._product import is_compiled_for, needs_plain_operations
+from ._saving import safe_to_save
 from ._stored_portable import TENSOR, WEIGHTS, A, B, C
 
 _NAME = "torch_vsa::stored_product"
@@ -39,7 +40,7 @@ def product(x: Tensor, y: Tensor, tensor: Tensor, wanted: int, width: int, copie
     rows = math.prod(lead)
     if not call or _is_little_work(tensor, rows, rows if wanted == C else _rows(y)):
         return _stored_portable.product(x, y, tensor, wanted, width, copies)
-    vectors: list[Tensor | None] = [*_safe_to_save(x, y, tensor, is_bind=wanted == C)]
+    vectors: list[Tensor | None] = [*safe_to_save(x, y, tensor, is_bind=wanted == C)]
     vectors.insert(wanted, None)
     out = call(*vectors, tensor, None, *_NO_EDGES, wanted, (*lead, width), copies)
     return _like_matmul(out, tensor)
@@ -51,7 +52,7 @@ def bundle(a: Tensor, b: Tensor, tensor: Tensor, width: int, copies: int) -> Ten
     lead = _checks.leading_axes(a.shape, b.shape) if call else ()
     if not call or _is_little_work(tensor, math.prod(lead), math.prod(lead[:-1])):
         return _stored_portable.bundle(a, b, tensor, width, copies)
-    a, b = _safe_to_save(a, b, tensor, is_bind=False)
+    a, b = safe_to_save(a, b, tensor, is_bind=False)
     out = call(a, b, None, tensor, None, *_NO_EDGES, C, (*lead[:-1], 1, width), copies)
     return _like_matmul(out.squeeze(-2), tensor)
 
@@ -101,25 +102,6 @@ def _is_little_work(tensor: Tensor, rows: int, rows_of_c: int) -> bool:
     _, a_size, b_size, c_size = tensor.shape
     by_rows = rows / c_size if a_size * b_size <= _SMALL_MATRIX else 0
     return rows_of_c + by_rows < _FEWEST_PASSES
-
-
-def _safe_to_save(x: Tensor, y: Tensor, tensor: Tensor, is_bind: bool) -> tuple[Tensor, Tensor]:
-    """Copies the inputs that the portable path might not save for the backward pass.
-
-    It mostly saves products, or padded and reshaped copies. Programs rely on that when they change
-    an input afterwards, as in ``h += layer(h, key)``. Only a bind without padding is sure to save
-    an input itself, and only for the other input's gradient.
-    """
-    if not torch.is_grad_enabled() or _tracing.is_recorded_or_transformed():
-        return x, y
-    is_whole_bind = is_bind and x.shape[-1] % tensor.shape[1] == 0
-
-    def safe(own: Tensor, other: Tensor) -> Tensor:
-        if is_whole_bind and other.requires_grad and not own.is_inference():
-            return own
-        return own.clone() if other.requires_grad or tensor.requires_grad else own
-
-    return safe(x, y), safe(y, x)
 
 
 def _rows(x: Tensor) -> int:

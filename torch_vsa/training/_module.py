@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._utils import _checks, _dtypes
 from .._utils._isolation import drawing_from
+from ..kernels._saving import without_copying
 from ..layers._learnable import LearnableQuadraticBind
 from ..theory import _differentiable_errors
 from . import _checkpoint_format
@@ -237,7 +238,10 @@ class BindingModule(Scheduling):
         return HookPairSource(self._data.values, self._data.keys, sample=self._checked_sample)
 
     def _batch_errors(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._data.errors(round_trip(self.layer, a, b), a, b)
+        def errors(a: Tensor, b: Tensor) -> Tensor:
+            return self._data.errors(round_trip(self.layer, a, b), a, b)
+
+        return without_copying(errors, a, b)
 
     def _grid_errors(self, batch_idx: int) -> Tensor:
         grid = self.pairs, self._recipe.batch_size, self._generator(0, batch_idx)
