@@ -207,7 +207,9 @@ def test_devices(case):
         on_meta(*inputs)
     encoder, expected = case.new(), case.new()(*inputs)
     with torch.device("meta"):
-        assert torch.equal(encoder(*inputs), expected)
+        found = encoder(*inputs)
+    # A default device makes `NGram` lay out its terms differently, which reorders their sum.
+    torch.testing.assert_close(found, expected, rtol=0, atol=2e-6)
     on_meta.to_empty(device="cpu").load_state_dict(encoder.state_dict())
     assert torch.equal(on_meta(*inputs), expected)
 
