@@ -209,7 +209,8 @@ def test_devices(case):
     with torch.device("meta"):
         found = encoder(*inputs)
     # A default device makes `NGram` lay out its terms differently, which reorders their sum.
-    torch.testing.assert_close(found, expected, rtol=0, atol=2e-6)
+    tolerance = 2e-6 if isinstance(encoder, NGram) else 0
+    torch.testing.assert_close(found, expected, rtol=0, atol=tolerance)
     on_meta.to_empty(device="cpu").load_state_dict(encoder.state_dict())
     assert torch.equal(on_meta(*inputs), expected)
 
