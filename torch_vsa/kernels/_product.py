@@ -147,7 +147,7 @@ def _gradient(x: Tensor, y: Tensor, mode: int, blocks: Blocks, shape: Sequence[i
     else:  # The operator also accepts the tensor subclasses that torch.compile traces with.
         out = torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
     if rank > len(shape):
-        out = out.flatten(0, rank - len(shape))
+        out = out.reshape(out.shape[rank - len(shape) :])  # A batched gradient cannot flatten.
     return out if out.shape == shape else out.expand(shape)
 
 
