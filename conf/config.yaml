@@ -7,9 +7,12 @@ defaults:
   - override hydra/help: keys
   - override hydra/job_logging: stdout
 
-N: 16 # The size of a value or a key.
+N: 16 # The size of a value.
 L: 1 # The number of pairs in a bundle.
 N_c: ${N} # The size of a bundle: a number, or a multiple of N such as 2N.
+N_b: null # The size of a key, written as N_c is. null means N, or the size of data.keys.
+sides: both # a or b trains only for recovering values, or only for keys.
+noise: 0 # The variance of Gaussian noise on the bundle, as a share of its mean power.
 seed: 0
 
 method: sgd # or fixed_point

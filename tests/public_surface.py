@@ -283,9 +283,11 @@ def layers(see, dtype):
         see(vsa.RandomQuadraticBind, 16, 20, dtype=dtype),
         see(vsa.LearnableQuadraticBind, 16, 20, dtype=dtype),
     ]
-    a, b = torch.randn(2, 5, 3, 16, dtype=dtype)
+    made.append(see(vsa.HurwitzRadonBind, 16, block=16))
+    a, keys = torch.randn(2, 5, 3, 16, dtype=dtype)
     edges, types = torch.tensor([[0, 1, 2, 4], [2, 2, 0, 1]]), torch.tensor([0, 1, 0, 2])
     for layer in made:
+        b = keys[..., : layer.key_dim]
         c = see(layer.bind, a, b)
         see(layer.forward, a, b)
         see(layer.unbind_a, c, b)
@@ -312,6 +314,7 @@ def algorithms(see, dtype):
     see(theory.quadratic_errors, layer.P, layer.Q, layer.R, 2)
     see(theory.cleanup_error, layer, 2, 10)
     see(theory.lower_bound, 4, 8, 3)
+    see(theory.best_known_errors, 4, 8, 3)
     see(vsa.analysis.block_structure, cast(vsa.QuaternionBind(8), dtype))
     see(vsa.kernels.info, "cpu", dtype)
     see(vsa.solver.fixed_point, 4, iterations=1, dtype=dtype)

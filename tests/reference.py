@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 import torch_vsa as vsa
 
@@ -35,6 +36,22 @@ def block_tensor(dim, block, copies=1):
     return torch.from_numpy(P)
 
 
+def hurwitz_radon_matrices(block):
+    """(rho, block, block): doubles the octonions and an algebra that commutes with them."""
+    if block <= 8:
+        units = np.eye(block, dtype=int)
+        return multiply(units[:, :, None], units[:, None, :]).transpose(2, 0, 1)
+    n = block // 16
+    units, zero = np.eye(n, dtype=int), np.zeros((8 * n, 8 * n), int)
+    rights = [np.kron(units, x) for x in hurwitz_radon_matrices(8)]
+    lefts = multiply(units[:, :, None], units[:, None, :]).transpose(1, 0, 2)
+    lefts = [np.kron(y, np.eye(8, dtype=int)) for y in lefts]
+    return np.stack(
+        [np.block([[x, zero], [zero, x.T]]) for x in rights]
+        + [np.block([[zero, -y.T], [y, zero]]) for y in lefts]
+    )
+
+
 def hrr_tensor(dim, copies=1):
     P = torch.zeros(dim, dim, copies * dim, dtype=torch.float64)
     for i, j in itertools.product(range(dim), repeat=2):
@@ -54,8 +71,13 @@ def losses(P, Q, R, pairs):
     return loss(P, Q, pairs), loss(P.transpose(0, 1), R.transpose(0, 1), pairs)
 
 
+def sizes(layer, side):
+    """The size of the vectors of `side`, and that of their keys."""
+    return (layer.dim, layer.key_dim) if side == "a" else (layer.key_dim, layer.dim)
+
+
 def measurement_matrix(layer, keys, side):
-    """(..., bound_dim, pairs * dim)."""
+    """(..., bound_dim, pairs * the size of `side`)."""
     P = layer.tensors(dtype=torch.float64)[0].detach()
     P = P if side == "a" else P.transpose(0, 1)
     return torch.einsum("ijk,...pj->...kpi", P, keys.double()).flatten(-2)
@@ -63,7 +85,7 @@ def measurement_matrix(layer, keys, side):
 
 def disguised(layer):
     """The same binding in random orthonormal bases."""
-    sizes = layer.dim, layer.dim, layer.bound_dim
+    sizes = layer.dim, layer.key_dim, layer.bound_dim
     U, V, W = (torch.linalg.qr(torch.randn(n, n, dtype=torch.float64)).Q for n in sizes)
     P = layer.tensors(dtype=torch.float64)[0]
     return vsa.QuadraticBind(torch.einsum("ijk,ia,jb,kc->abc", P, U, V, W))
@@ -80,6 +102,26 @@ class Shifted(vsa.Binding):
 
     def unbind_b(self, c, a):
         return c * a.roll(1, -1)
+
+
+class Convolution(vsa.Binding):
+    """A user's layer with three different sizes: the full convolution of a with a shorter b."""
+
+    def __init__(self, dim, key_dim):
+        super().__init__(dim, dim + key_dim - 1, key_dim=key_dim)
+
+    def bind(self, a, b):
+        last = self.key_dim - 1
+        return sum(pad(a * b.narrow(-1, j, 1), (j, last - j)) for j in range(self.key_dim))
+
+    def unbind_a(self, c, b):
+        terms = (c.narrow(-1, j, self.dim) * b.narrow(-1, j, 1) for j in range(self.key_dim))
+        return sum(terms) / self.key_dim
+
+    def unbind_b(self, c, a):
+        return torch.stack(
+            [(c.narrow(-1, j, self.dim) * a).mean(-1) for j in range(self.key_dim)], -1
+        )
 
 
 def _untied(dim, bound_dim, **options):
@@ -115,7 +157,14 @@ OTHER_LAYERS = {
     "quadratic-blocks": lambda: vsa.QuadraticBind(*torch.randn(2, 2, 4, 4, 8) / 6, dim=7),
     "users": lambda: Shifted(6),
 }
-LAYERS = BLOCK_LAYERS | OTHER_LAYERS
+UNEQUAL_LAYERS = {
+    "hurwitz-radon": lambda: vsa.HurwitzRadonBind(64, block=32, scale="mmse", pairs=2),
+    "outer-unequal": lambda: vsa.TensorProductBind(5, key_dim=3, scale="mmse"),
+    "random-unequal": lambda: vsa.RandomQuadraticBind(5, 7, key_dim=3),
+    "learnable-unequal": lambda: _untied(10, 5, key_dim=15, block=4),
+    "users-unequal": lambda: Convolution(6, 2),
+}
+LAYERS = BLOCK_LAYERS | OTHER_LAYERS | UNEQUAL_LAYERS
 BILINEAR = [name for name in LAYERS if name != "sum"]
 
 

@@ -53,6 +53,15 @@ CASES = {
     },
     "CayleyDickson": Case(lambda _: vsa.CayleyDicksonBind(DIM, block=16), traceable=False),
     "Learnable": Case(lambda _: vsa.LearnableQuadraticBind(6, block=4), SMALL, False, False, False),
+    "LearnableUnequal": Case(
+        lambda _: vsa.LearnableQuadraticBind(6, 3, key_dim=9, block=4),
+        (noise(3, 6), noise(3, 9, seed=1)),
+        seeded=False,
+        traceable=False,
+    ),
+    "HurwitzRadon": Case(
+        lambda _: vsa.HurwitzRadonBind(DIM), (noise(3, DIM), noise(3, 20, seed=1)), traceable=False
+    ),
     "LearnableCopy": Case(
         lambda _: vsa.LearnableQuadraticBind.from_binding(octonion(), block=8),
         given=True,
@@ -80,6 +89,9 @@ CASES = {
         lambda n: encode.Polynomial(DIM, 300, 3, gamma=0.01, coef0=0.25 + n, seed=n), ROWS
     ),
     "Record": Case(lambda n: encode.Record(octonion(), list(["abc", "xyz"][n])), ROWS),
+    "RecordUnequal": Case(
+        lambda n: encode.Record(vsa.TensorProductBind(DIM, key_dim=4), 3, seed=n), ROWS
+    ),
     "Sequence": Case(lambda n: encode.Sequence(octonion(), 3, seed=n), ROWS),
     "Table": Case(
         lambda n: encode.Table(

@@ -95,6 +95,7 @@ PUBLIC_CLASSES = {
     "GraphReading": "encode._graph",
     "HRRBind": "layers._hrr",
     "HadamardBind": "layers._cayley_dickson",
+    "HurwitzRadonBind": "layers._hurwitz_radon",
     "KernelInfo": "kernels._compiled",
     "LearnableQuadraticBind": "layers._learnable",
     "Level": "encode._level",

@@ -135,3 +135,45 @@ def test_disguised_blocks_are_found(layer, sizes, bound_sizes, noise):
 def test_random_tensors_have_no_blocks(dim):
     for layer in (vsa.RandomQuadraticBind(dim), vsa.QuadraticBind(*torch.randn(3, dim, dim, dim))):
         assert block_structure(layer).sizes == [dim]
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("sizes", "options", "errors"),
+    [
+        ((8, 4, 8), {}, (1 / 3, 1 / 5)),
+        ((3, 8, 8), {"pairs": 2}, (5 / 13, 5 / 8)),
+        ((8, 8, 8), {"noise": 1}, (5 / 9, 5 / 9)),
+        ((4, 2, 10), {"noise": 1}, (7 / 12, 7 / 17)),
+    ],
+)
+def test_other_keys_and_noise(method, sizes, options, errors):
+    dim, key_dim, bound_dim = sizes
+    seen = []
+    solution = fixed_point(
+        dim, bound_dim, key_dim=key_dim, method=method, callback=seen.append, **options
+    )
+    assert solution.layer.P.shape == sizes
+    assert solution.errors[-1].tolist() == pytest.approx(errors, abs=2e-4)
+    assert_close(seen[-1].errors, solution.errors, atol=1e-5, rtol=0)
+
+
+@each_method
+@pytest.mark.parametrize("side", ["a", "b"])
+def test_one_side_gains_what_the_other_loses(method, side):
+    both, one = (fixed_point(8, 4, sides=sides, method=method) for sides in ("both", side))
+    own = "ab".index(side)
+    assert one.converged
+    assert one.errors[-1, own] <= both.errors[-1, own] + 1e-4
+    assert one.errors[-1, 1 - own] < 1
+
+
+def test_the_joint_method_ends_where_the_sum_of_unequal_sides_is_flat():
+    solution = fixed_point(6, 5, key_dim=3, method="joint", noise=0.2, tolerance=1e-9)
+    tensors = [x.double().requires_grad_() for x in solution.layer.tensors()]
+    slopes = torch.autograd.grad(sum(vsa.theory.quadratic_errors(*tensors, noise=0.2)), tensors)
+    assert (
+        max(float(x.norm() * y.norm().detach()) for x, y in zip(slopes, tensors, strict=True))
+        < 1e-3
+    )
+    assert fixed_point(6, init=solution.layer, iterations=1).layer.key_dim == 3

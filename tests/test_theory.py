@@ -28,6 +28,33 @@ def test_monte_carlo_agrees_within_its_standard_error(name):
     assert abs(measured.error_b - error_b) < 4 * measured.standard_error_b < 0.1 * error_b
 
 
+@pytest.mark.parametrize("name", LAYERS)
+def test_noise_adds_what_real_noise_adds(name):
+    layer = LAYERS[name]().double().requires_grad_(False)
+    exact = expected_errors(layer, 2, noise=0.6)
+    measured = vsa.measure_errors(layer, 2, 20_000, torch.Generator().manual_seed(1), noise=0.6)
+    assert (measured.error_a, measured.error_b) == pytest.approx(exact, rel=0.04)
+    assert min(x / y for x, y in zip(exact, expected_errors(layer, 2), strict=True)) > 1.08
+    if layer.bilinear:
+        found = quadratic_errors(*layer.tensors(), 2, noise=0.6)
+        assert torch.stack(found).tolist() == pytest.approx(exact)
+
+
+def test_scaling_up_does_not_escape_the_noise():
+    P, Q, R = torch.randn(3, 4, 3, 5, dtype=torch.float64) / 4
+    found = quadratic_errors(100 * P, Q / 100, R / 100, noise=1)
+    assert_close(found, quadratic_errors(P, Q, R, noise=1))
+
+
+def test_noise_on_the_octonion_counts_as_more_pairs():
+    layer = vsa.OctonionBind(96)
+    assert expected_errors(layer, 2, noise=1.5) == pytest.approx(expected_errors(layer, 5))
+    assert cleanup_error(layer, 2, 5000, noise=1.5) == pytest.approx(
+        cleanup_error(layer, 5, 5000), rel=1e-3
+    )
+    assert vsa.theory.lower_bound(8, 4, 2, noise=1.5) == vsa.theory.lower_bound(8, 4, 5)
+
+
 def test_the_standard_error_is_the_spread_of_repeats():
     repeats = [vsa.measure_errors(vsa.OctonionBind(8), 4, 500) for _ in range(200)]
     spread = torch.tensor([m.error_a for m in repeats]).std().item()
@@ -123,13 +150,18 @@ def test_dictionary_estimates(dim, pairs, octonion, hrr):
 
 @pytest.mark.parametrize(
     "name",
-    ["octonion-mixed", "octonion-extended", "tensor-hrr", "vtb", "outer", "learnable-blocks"],
+    [
+        *("octonion-mixed", "octonion-extended", "tensor-hrr", "vtb", "outer", "learnable-blocks"),
+        *reference.UNEQUAL_LAYERS,
+    ],
 )
 def test_dictionary_estimates_from_tensors_match_the_closed_forms(name):
     layer = LAYERS[name]().double()
     P, Q, R = layer.tensors()
     dense = vsa.QuadraticBind(P, 3 * Q, R)  # The scale cannot matter.
-    assert cleanup_error(dense, 2, 50) == pytest.approx(cleanup_error(layer, 2, 50), rel=1e-8)
+    for noise in (0, 0.5):
+        expected = cleanup_error(layer, 2, 50, noise=noise)
+        assert cleanup_error(dense, 2, 50, noise=noise) == pytest.approx(expected, rel=1e-8)
 
 
 def test_tiny_rates_against_a_million_words():

@@ -21,6 +21,7 @@ from .layers._cayley_dickson import (
     QuaternionBind,
 )
 from .layers._hrr import HRRBind
+from .layers._hurwitz_radon import HurwitzRadonBind
 from .layers._learnable import LearnableQuadraticBind
 from .layers._quadratic import QuadraticBind, RandomQuadraticBind
 from .layers._saving import load, save
@@ -41,6 +42,7 @@ __all__ = [
     "ComplexBind",
     "HRRBind",
     "HadamardBind",
+    "HurwitzRadonBind",
     "LearnableQuadraticBind",
     "OctonionBind",
     "QuadraticBind",

@@ -1,27 +1,38 @@
 """Exact errors on Gaussian pairs, and the paper's estimates.
 
 An error here is the mean of ``(a_hat - a)**2`` over coordinates, for unit-variance inputs.
+`noise` is the variance of Gaussian noise on the bundle, as a share of the bundle's mean power.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from ._best_known import SIDES, best_formula
 from ._utils import _checks, _dtypes
 from .layers._binding import Binding, require_bilinear, require_binding
-from .layers._moments import moment_sums
+from .layers._moments import moment_sums, noise_gains
 from .layers._quadratic import check_tensors
 
-__all__ = ["cleanup_error", "expected_errors", "lower_bound", "quadratic_errors"]
+__all__ = [
+    "best_known_errors",
+    "cleanup_error",
+    "expected_errors",
+    "lower_bound",
+    "quadratic_errors",
+]
 
 
-def expected_errors(layer: Binding, pairs: int = 1) -> tuple[float, float]:
+def expected_errors(layer: Binding, pairs: int = 1, *, noise: float = 0.0) -> tuple[float, float]:
     """The exact mean squared errors of `unbind_a` and `unbind_b`, on Gaussian pairs.
 
     Args:
         layer: A binding of this package, or a bilinear one of your own.
         pairs: The number of pairs in the bundle.
+        noise: The variance of Gaussian noise on the bundle, as a share of its mean power.
 
     Examples:
         >>> from torch_vsa import OctonionBind
@@ -29,19 +40,25 @@ def expected_errors(layer: Binding, pairs: int = 1) -> tuple[float, float]:
         (2.25, 2.25)
     """
     require_binding(layer)
-    pairs = _checks.count("pairs", pairs)
+    pairs, noise = _checks.count("pairs", pairs), _checks.non_negative("noise", noise)
     side_a, side_b = layer._moments()
-    return side_a.error(pairs), side_b.error(pairs)
+    gain_a, gain_b = layer._noise_gains() if noise else (0, 0)
+    return side_a.error(pairs) + noise * pairs * gain_a, side_b.error(
+        pairs
+    ) + noise * pairs * gain_b
 
 
-def quadratic_errors(P: Tensor, Q: Tensor, R: Tensor, pairs: int = 1) -> tuple[Tensor, Tensor]:
+def quadratic_errors(
+    P: Tensor, Q: Tensor, R: Tensor, pairs: int = 1, *, noise: float = 0.0
+) -> tuple[Tensor, Tensor]:
     """The two errors of `expected_errors`, as a differentiable function of P, Q and R.
 
     Args:
-        P: The binding tensor, of shape `(dim, dim, bound_dim)`.
+        P: The binding tensor, of shape `(dim, key_dim, bound_dim)`.
         Q: The tensor that unbinds a, of the same shape.
         R: The tensor that unbinds b, of the same shape.
         pairs: The number of pairs in the bundle.
+        noise: The variance of Gaussian noise on the bundle, as a share of its mean power.
 
     Examples:
         >>> ones = torch.ones(1, 1, 1)
@@ -51,30 +68,86 @@ def quadratic_errors(P: Tensor, Q: Tensor, R: Tensor, pairs: int = 1) -> tuple[T
     check_tensors(P, Q=Q, R=R)
     dtype = _dtypes.at_least_single(_dtypes.common_dtype(P, Q, R))
     P, Q, R = (_checks.plain(tensor).to(dtype) for tensor in (P, Q, R))
-    return _differentiable_errors(P, Q, R, len(P), _checks.count("pairs", pairs))
+    pairs, noise = _checks.count("pairs", pairs), _checks.non_negative("noise", noise)
+    error_a, error_b = _differentiable_errors(P, Q, R, P.shape, pairs, noise)
+    return error_a, error_b
 
 
 def _differentiable_errors(
-    P: Tensor, Q: Tensor, R: Tensor, dim: int, pairs: int
-) -> tuple[Tensor, Tensor]:
-    def error(binding: Tensor, unbinding: Tensor) -> Tensor:
-        signal, gain, cross, swap = moment_sums(binding, unbinding) / dim
-        return 1 - 2 * signal + gain + pairs * cross + swap
+    P: Tensor,
+    Q: Tensor,
+    R: Tensor,
+    sizes: Sequence[int],
+    pairs: int,
+    noise: float = 0.0,
+    sides: str = "ab",
+) -> Tensor:
+    """The errors of these ``sides``. The tensors may have a first axis for blocks."""
+
+    def error(side: str) -> Tensor:
+        tensors = (P, Q) if side == "a" else (P.transpose(-3, -2), R.transpose(-3, -2))
+        n = "ab".index(side)
+        signal, gain, cross, swap = moment_sums(*tensors) / sizes[n]
+        clean = 1 - 2 * signal + gain + pairs * cross + swap
+        return clean + noise * pairs * noise_gains(P, Q, R, sizes)[n] if noise else clean
 
     with _dtypes.without_autocast(P.device):
-        return error(P, Q), error(P.transpose(-3, -2), R.transpose(-3, -2))
+        return torch.stack([error(side) for side in sides])
 
 
-def lower_bound(dim: int, bound_dim: int | None = None, pairs: int = 1) -> float:
+def best_known_errors(
+    dim: int,
+    bound_dim: int | None = None,
+    pairs: int = 1,
+    *,
+    key_dim: int | None = None,
+    sides: Literal["both", "a", "b"] = "both",
+    noise: float = 0.0,
+) -> tuple[float, float]:
+    """The errors of a and b for the best binding of this shape that we have a formula for.
+
+    The candidates are made of blocks that multiply as octonions, smaller algebras or Hurwitz and
+    Radon's matrices do. A wide c holds several products of each block, and a narrow c holds sums of
+    them. HRR is a candidate too. Each estimate is scaled to its least error, as in training. A real
+    binding has these errors, but they are not proved to be the least, and training may do better.
+
+    Args:
+        dim: The size of a.
+        bound_dim: The size of c. By default `dim`.
+        pairs: The number of pairs in the bundle.
+        key_dim: The size of b. By default `dim`.
+        sides: Whether to choose by the sum of both errors, or only by that of `"a"` or `"b"`.
+        noise: The variance of Gaussian noise on the bundle, as a share of its mean power.
+
+    Examples:
+        >>> [round(error, 4) for error in best_known_errors(32)]
+        [0.2, 0.2]
+        >>> round(best_known_errors(32, key_dim=10)[0], 4)  # 2 / 12
+        0.1667
+    """
+    dim = _checks.count("dim", dim)
+    key_dim = dim if key_dim is None else _checks.count("key_dim", key_dim)
+    bound_dim = dim if bound_dim is None else _checks.count("bound_dim", bound_dim)
+    sizes, pairs = (dim, key_dim, bound_dim), _checks.count("pairs", pairs)
+    _checks.size_limit("best_known_errors", 32 * max(sizes), "Use smaller sizes", torch.float64)
+    _checks.choice("sides", sides, list(SIDES))
+    return best_formula(sizes, pairs, sides, _checks.non_negative("noise", noise))[:2]
+
+
+def lower_bound(
+    dim: int, bound_dim: int | None = None, pairs: int = 1, *, noise: float = 0.0
+) -> float:
     """`pairs * dim / bound_dim`, the leading term of an unbiased binding's error at many pairs.
 
     An error can lie below it. The paper's bound adds a constant, which is -3/4 for the octonion,
-    and does not apply to a biased binding, such as a layer with `scale="mmse"`.
+    and does not apply to a biased binding, such as a layer with `scale="mmse"`. Noise multiplies
+    it by `1 + noise`.
 
     Args:
-        dim: The size of a and b.
+        dim: The size of the vector to recover: the layer's `dim` for a, and its `key_dim` for b.
         bound_dim: The size of c. By default `dim`.
         pairs: The number of pairs in the bundle.
+        noise: The variance of Gaussian noise on the bundle, as a share of its mean power.
 
     Examples:
         >>> lower_bound(128, 512, pairs=10)
@@ -82,10 +155,11 @@ def lower_bound(dim: int, bound_dim: int | None = None, pairs: int = 1) -> float
     """
     dim = _checks.count("dim", dim)
     bound_dim = dim if bound_dim is None else _checks.count("bound_dim", bound_dim)
-    return _checks.count("pairs", pairs) * dim / bound_dim
+    noise = _checks.non_negative("noise", noise)
+    return _checks.count("pairs", pairs) * dim / bound_dim * (1 + noise)
 
 
-def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
+def cleanup_error(layer: Binding, pairs: int, words: int, *, noise: float = 0.0) -> float:
     """The paper's Gaussian estimate of how often `Cleanup` picks a wrong word for a.
 
     It assumes a large `dim`, and overestimates small error rates.
@@ -94,6 +168,7 @@ def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
         layer: A bilinear binding.
         pairs: The number of pairs in the bundle.
         words: The size of the codebook.
+        noise: The variance of Gaussian noise on the bundle, as a share of its mean power.
 
     Examples:
         >>> from torch_vsa import OctonionBind
@@ -107,6 +182,8 @@ def cleanup_error(layer: Binding, pairs: int, words: int) -> float:
     # The variances of the scores of a word outside the bundle, of another word in it, and of the
     # right word.
     absent = pairs * over_keys.cross + over_keys.gain + over_keys.swap
+    if noise := _checks.non_negative("noise", noise):
+        absent += noise * pairs * layer._noise_gains()[0]
     present = absent + over_words.gain + over_words.swap
     target = max(0.0, present + mirrored - 2 * over_keys.signal**2)
     absent, present, target = (variance / layer.dim for variance in (absent, present, target))

@@ -1,7 +1,7 @@
 import pytest
 import reference
 import torch
-from reference import BILINEAR, LAYERS
+from reference import BILINEAR, LAYERS, sizes
 from torch.testing import assert_close
 
 import torch_vsa as vsa
@@ -17,7 +17,7 @@ def by_pseudo_inverse(layer, c, keys, noise, side):
     inverse = torch.linalg.pinv(A, rtol=1e-10)
     if noise:
         inverse = torch.linalg.solve(A.mT @ A + noise * torch.eye(A.shape[-1], dtype=A.dtype), A.mT)
-    return (inverse @ c.unsqueeze(-1)).squeeze(-1).unflatten(-1, keys.shape[-2:])
+    return (inverse @ c.unsqueeze(-1)).squeeze(-1).unflatten(-1, (keys.shape[-2], -1))
 
 
 @each_layer
@@ -27,7 +27,7 @@ def test_values_and_gradients_match_the_pseudo_inverse(name, side, noise):
     layer = LAYERS[name]().double().requires_grad_(False)
     for pairs in (1, 2, 5):
         c = torch.randn(2, 1, layer.bound_dim, dtype=torch.float64, requires_grad=True)
-        keys = torch.randn(3, pairs, layer.dim, dtype=torch.float64, requires_grad=True)
+        keys = torch.randn(3, pairs, sizes(layer, side)[1], dtype=torch.float64, requires_grad=True)
         found = least_squares(layer, c, keys, noise=noise, side=side)
         expected = by_pseudo_inverse(layer, c, keys, noise, side)
         grad = torch.randn_like(found)
@@ -40,7 +40,7 @@ def test_values_and_gradients_match_the_pseudo_inverse(name, side, noise):
 @each_side
 def test_zero_and_repeated_keys(name, side):
     layer = LAYERS[name]().requires_grad_(False)
-    keys = torch.randn(4, 2, layer.dim)
+    keys = torch.randn(4, 2, sizes(layer, side)[1])
     keys[0], keys[1, 0], keys[2, 0], keys[3, :, :8] = 0, 0, keys[2, 1], 0
     c = torch.randn(4, layer.bound_dim, requires_grad=True)
     found = least_squares(layer, c, keys.requires_grad_(), side=side)
@@ -52,7 +52,7 @@ def test_zero_and_repeated_keys(name, side):
 @each_layer
 def test_odd_inputs(name):
     layer = LAYERS[name]()
-    c, keys = torch.randn(3, layer.bound_dim), torch.randn(3, 2, layer.dim)
+    c, keys = torch.randn(3, layer.bound_dim), torch.randn(3, 2, layer.key_dim)
     expected = least_squares(layer, c, keys).detach()
     assert least_squares(layer, c[:0], keys[:0]).shape == (0, 2, layer.dim)
     assert least_squares(layer, c, keys[:, :0]).shape == (3, 0, layer.dim)
@@ -113,7 +113,10 @@ def test_second_derivatives_are_right_or_refused():
 @each_side
 def test_weights_and_masked_padding(name, side):
     layer = LAYERS[name]().double().requires_grad_(False)
-    c, keys = torch.randn(2, layer.bound_dim).double(), torch.randn(3, layer.dim).double()
+    c, keys = (
+        torch.randn(2, layer.bound_dim).double(),
+        torch.randn(3, sizes(layer, side)[1]).double(),
+    )
     for weights in (torch.tensor([[2, 0, -0.5], [1, 0, 0]]), torch.tensor([True, False, True])):
         expected = by_pseudo_inverse(layer, c, keys * weights[..., None], 0, side)
         padded = keys.index_fill(0, torch.tensor(1), torch.nan).requires_grad_()

@@ -13,7 +13,7 @@ from torch_vsa.decode._lookup_parts import _attempts, _chunked, _message_passing
 
 def store(layer, codebook, bundles, pairs, weights=None, side="a"):
     truth = torch.randint(len(codebook), (bundles, pairs))
-    keys = torch.randn(bundles, pairs, layer.dim)
+    keys = torch.randn(bundles, pairs, reference.sizes(layer, side)[1])
     pair = (codebook[truth], keys) if side == "a" else (keys, codebook[truth])
     return truth, layer.bundle(*pair, weights).detach(), keys
 
@@ -26,7 +26,8 @@ def wrong(indices, truth):
 @pytest.mark.parametrize("side", ["a", "b"])
 def test_energies_and_adjoints_match_the_matrix(name, side):
     layer = LAYERS[name]().double().requires_grad_(False)
-    keys, codebook = torch.randn(2, 3, layer.dim).double(), torch.randn(5, layer.dim).double()
+    size, key_size = reference.sizes(layer, side)
+    keys, codebook = torch.randn(2, 3, key_size).double(), torch.randn(5, size).double()
     A = reference.measurement_matrix(layer, keys, side).unflatten(-1, (3, -1))
     measurement, c = layer._measurement(keys, side), torch.randn(2, layer.bound_dim).double()
     energies = torch.einsum("nkpi,wi->npwk", A, codebook).square().sum(-1)
@@ -44,12 +45,16 @@ def test_energies_and_adjoints_match_the_matrix(name, side):
         lambda: vsa.QuadraticBind(*torch.randn(3, 16, 16, 64)),
         lambda: vsa.LearnableQuadraticBind(64, block=8),
         lambda: reference.Shifted(96),
+        lambda: vsa.HurwitzRadonBind(96, block=16),
+        lambda: vsa.TensorProductBind(14, key_dim=10),
+        lambda: vsa.LearnableQuadraticBind(128, 96, key_dim=64, block=8),
+        lambda: reference.Convolution(48, 32),
     ],
 )
 @pytest.mark.parametrize("side", ["a", "b"])
 def test_every_kind_of_layer_decodes(make, side):
     layer = make()
-    codebook = torch.randn(64, layer.dim)
+    codebook = torch.randn(64, reference.sizes(layer, side)[0])
     truth, c, keys = store(layer, codebook, 20, 6, side=side)
     found = lookup(layer, c, keys, codebook, side=side)
     assert torch.equal(found.indices, truth)

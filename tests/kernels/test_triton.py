@@ -104,9 +104,9 @@ def test_a_nan_stays_in_its_block():
 @pytest.mark.parametrize("name", BLOCK_LAYERS if INTERPRETED else LAYERS)
 def test_layers_agree_with_the_cpu(name, launches, monkeypatch):
     layer = LAYERS[name]()
-    a, b = torch.randn(2, 2, 3, layer.dim)
+    a, b = torch.randn(2, 3, layer.dim), torch.randn(2, 3, layer.key_dim)
     found = layer.to(DEVICE).unbind_a(layer(a.to(DEVICE), b.to(DEVICE)), b.to(DEVICE))
-    assert bool(launches) == (name in BLOCK_LAYERS and name != "sedenion")
+    assert bool(launches) == (name in {*BLOCK_LAYERS, "hurwitz-radon"} - {"sedenion"})
     monkeypatch.setattr(_gpu, "DEVICE_TYPE", None)
     assert_close(found.cpu(), layer.cpu().unbind_a(layer(a, b), b), rtol=1e-4, atol=1e-4)
 

@@ -17,7 +17,7 @@ from torch.utils.checkpoint import checkpoint
 import torch_vsa as vsa
 from torch_vsa._utils import _chunks
 
-SOME = ["octonion", "hrr", "learnable-blocks", "sum"]
+SOME = ["octonion", "hrr", "learnable-unequal", "sum"]
 NOISE = np.random.default_rng(0)
 
 
@@ -56,7 +56,7 @@ def assert_same_with_gradients(found, expected, inputs, **tolerances):
 @pytest.mark.parametrize("leads", [[(), (), None], [(2, 1), (3,), ()], [(), (1,), (2,)]])
 def test_values_and_gradients(name, leads, small_chunks):
     layer, edges = LAYERS[name]().double(), graph(size=8)
-    inputs = leaves((*leads[0], 5, layer.dim), (*leads[1], 3, layer.dim))
+    inputs = leaves((*leads[0], 5, layer.dim), (*leads[1], 3, layer.key_dim))
     options = {"size": 8, "weights": None if leads[2] is None else leaves((*leads[2], 30))[0]}
     found = layer.aggregate(*inputs, *(x.int() for x in edges), **options)
     expected = naive(layer, *inputs, *edges, **options)
@@ -67,10 +67,10 @@ def test_values_and_gradients(name, leads, small_chunks):
 @pytest.mark.parametrize("name", SOME)
 def test_second_derivatives_and_transforms(name, small_chunks):
     layer, edges = LAYERS[name]().double(), graph(10)
-    inputs = leaves((5, layer.dim), (3, layer.dim), (10,))
+    inputs = leaves((5, layer.dim), (3, layer.key_dim), (10,))
 
     def run(a, b, weights, *parameters):
-        return layer.aggregate(layer(a, a)[:, : layer.dim], b, *edges, weights=weights)
+        return layer.aggregate(layer.unbind_a(layer(a, b[0]), b[1]), b, *edges, weights=weights)
 
     everything = [*inputs, *list(layer.parameters())[:1]]
     torch.autograd.gradcheck(run, inputs, fast_mode=True, check_forward_ad=True)
@@ -103,7 +103,7 @@ TRANSFORMS = {
 @pytest.mark.parametrize("masked", [False, True])
 def test_transforms_of_the_backward_pass(name, transform, masked, small_chunks):
     layer, (edge_index, kind) = LAYERS[name]().double(), graph(10, size=4)
-    a, b, weights = leaves((2, 5, layer.dim), (3, layer.dim), (10,))
+    a, b, weights = leaves((2, 5, layer.dim), (3, layer.key_dim), (10,))
     weights = weights > 0 if masked else weights
     wanted = [a, b, *[weights] * (not masked), *list(layer.parameters())[:1]]
     expected = naive(layer, a, b, edge_index[:, 1:], kind[1:], weights[1:], 4)
@@ -138,7 +138,7 @@ def test_make_fx_records_both_passes_for_other_edges(name):
         out = run(a, *others)
         return out, torch.autograd.grad(out.sin().sum(), a)[0]
 
-    example, inputs = conv_inputs(layer.dim), conv_inputs(layer.dim)
+    example, inputs = (conv_inputs(layer.dim, key_dim=layer.key_dim) for _ in range(2))
     traced = make_fx(lambda *inputs: both(Conv(layer), *inputs))(*example)
     assert_close(traced(*inputs), both(partial(naive, layer), *inputs), atol=1e-4, rtol=0)
 
@@ -149,7 +149,7 @@ def test_make_fx_records_both_passes_for_other_edges(name):
 )
 def test_empty_graphs_give_zeros(name, batch, nodes, size, edges):
     layer = LAYERS[name]().double()
-    inputs = leaves((batch, nodes, layer.dim), (3, layer.dim), (edges,))
+    inputs = leaves((batch, nodes, layer.dim), (3, layer.key_dim), (edges,))
     out = layer.aggregate(*inputs[:2], *graph(edges), weights=inputs[2], size=size)
     assert_close(out, torch.zeros(batch, size, layer.bound_dim).double())
     for slope, x in zip(torch.autograd.grad(out.sum(), inputs), inputs, strict=True):
@@ -160,7 +160,7 @@ def test_empty_graphs_give_zeros(name, batch, nodes, size, edges):
 @pytest.mark.parametrize("how", ["source", "target", "type", "mask", "masks", "vmap"])
 def test_padding_and_masks_keep_out_nan(name, how, small_chunks):
     layer, (edge_index, kind) = LAYERS[name]().double(), graph()
-    a, b = leaves((5, layer.dim), (3, layer.dim))
+    a, b = leaves((5, layer.dim), (3, layer.key_dim))
     kept = (edge_index[0] != 0) & (kind != 0)
     expected = naive(layer, a, b, edge_index[:, kept], kind[kept])
     spoiled = [x + torch.tensor([torch.nan] + [0] * (len(x) - 1))[:, None] for x in (a, b)]
@@ -180,7 +180,9 @@ def test_padding_and_masks_keep_out_nan(name, how, small_chunks):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_16_bits_are_summed_in_32(name, dtype, kernel):
     layer, edges = LAYERS[name]().to(dtype), graph(6000, nodes=2)
-    inputs = [(torch.rand(n, layer.dim) / 8).to(dtype).requires_grad_() for n in (2, 3)]
+    inputs = [
+        (torch.rand(n) / 8).to(dtype).requires_grad_() for n in ((2, layer.dim), (3, layer.key_dim))
+    ]
     found = layer.aggregate(*inputs, *edges)
     found = [found, *torch.autograd.grad(found.sum(), inputs)]
     expected = naive(layer.double(), *(x.double() for x in inputs), *edges)
@@ -339,8 +341,8 @@ class Conv(nn.Module):
         return self.layer.aggregate(a, b, edge_index, edge_type, weights=weights, size=a.shape[0])
 
 
-def conv_inputs(dim, nodes=5, edges=30):
-    a, b, weights = leaves((nodes, dim), (3, dim), (edges,), dtype=torch.float32)
+def conv_inputs(dim, nodes=5, edges=30, key_dim=None):
+    a, b, weights = leaves((nodes, dim), (3, key_dim or dim), (edges,), dtype=torch.float32)
     return a, b, *graph(edges, nodes), weights
 
 
@@ -373,7 +375,9 @@ def test_gradients_reach_the_parameters_in_use(how, small_chunks):
 @pytest.mark.parametrize("tool", ["compile", "export", "fx"])
 def test_captured_graphs_take_other_sizes(name, tool):
     conv = Conv(LAYERS[name]())
-    example, inputs = conv_inputs(conv.layer.dim), conv_inputs(conv.layer.dim, 9, 17)
+    example, inputs = (
+        conv_inputs(conv.layer.dim, *x, conv.layer.key_dim) for x in ((5, 30), (9, 17))
+    )
     if tool == "compile":
         captured = torch.compile(conv, backend="aot_eager", dynamic=True)
     elif tool == "export":
@@ -390,7 +394,7 @@ def test_captured_graphs_take_other_sizes(name, tool):
 @pytest.mark.parametrize("name", SOME)
 def test_meta_tensors_and_inference_mode(name):
     conv = Conv(LAYERS[name]())
-    inputs = conv_inputs(conv.layer.dim)
+    inputs = conv_inputs(conv.layer.dim, key_dim=conv.layer.key_dim)
     with torch.inference_mode():
         found = conv(*inputs)
     assert_close(found, conv(*inputs), rtol=0, atol=0)

@@ -24,10 +24,12 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 # One of each code path.
 BLOCKS = ["octonion-mixed", "octonion-extended"]
 ALL_BUT_HRR = [*BLOCKS, "sedenion", "outer", "vtb", "learnable", "learnable-blocks"]
+ALL_BUT_HRR += ["learnable-unequal", "hurwitz-radon"]
 
 
 def draw(layer, *leads):
-    return tuple(torch.randn(*lead, layer.dim, dtype=torch.float64) for lead in leads)
+    sides = zip(leads, (layer.dim, layer.key_dim), strict=True)
+    return tuple(torch.randn(*lead, size, dtype=torch.float64) for lead, size in sides)
 
 
 @pytest.mark.skipif(not hasattr(torch.jit, "save"), reason="this torch has dropped TorchScript")

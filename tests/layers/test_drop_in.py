@@ -19,8 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::Deprec
 # The graph of a block product grows with the square of the block, so blocks of 2 stand for all.
 PATHS = ["complex", "hrr-odd", "tensor-hrr", "outer", "vtb", "sum"]
 EXPORTED = {name: LAYERS[name] for name in (*PATHS, "learnable-tied", "learnable-blocks")}
+EXPORTED |= {name: LAYERS[name] for name in ("learnable-unequal", "hurwitz-radon")}
 EXPORTED["complex-extended"] = lambda: vsa.ComplexBind(6, 12)
-COMPILED = ["octonion-extended", "hrr-odd", "learnable-blocks"]
+COMPILED = ["octonion-extended", "hrr-odd", "learnable-blocks", "learnable-unequal"]
 
 
 @pytest.mark.parametrize("name", EXPORTED)

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 import torch_vsa as vsa
 
 SQUARE = ["octonion", "octonion-mixed", "complex", "hadamard", "hrr", "hrr-odd", "outer", "vtb"]
+SQUARE += ["outer-unequal", "hurwitz-radon"]
 EXTENDED = ["octonion-extended", "quaternion"]
 
 
@@ -15,9 +16,10 @@ EXTENDED = ["octonion-extended", "quaternion"]
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_unbinding_with_the_dual_is_ridge_regression(name, side, noise):
     layer = LAYERS[name]()
-    c, key = torch.randn(3, layer.bound_dim).double(), torch.randn(3, layer.dim).double()
+    size, key_size = reference.sizes(layer, side)
+    c, key = torch.randn(3, layer.bound_dim).double(), torch.randn(3, key_size).double()
     A = reference.measurement_matrix(layer, key[:, None], side)
-    gram = A.mT @ A + noise * torch.eye(layer.dim).double()
+    gram = A.mT @ A + noise * torch.eye(size).double()
     expected = torch.linalg.solve(gram, A.mT @ c[..., None])[..., 0]
     assert_close(getattr(layer, f"unbind_{side}")(c, layer.dual(key, noise)), expected)
     assert torch.autograd.gradcheck(
@@ -39,12 +41,12 @@ def test_an_extended_dual_averages_the_copies(noise):
 @pytest.mark.parametrize("name", SQUARE + EXTENDED)
 def test_odd_keys(name):
     layer = LAYERS[name]()
-    key = torch.randn(3, layer.dim)
+    key = torch.randn(3, layer.key_dim)
     expected = layer.dual(key)
     for scale in (1e-25, 1e25):
         assert_close(layer.dual(key * scale) * scale, expected, atol=1e-3, rtol=1e-3)
     assert layer.dual(key.bfloat16()).dtype == torch.bfloat16
-    assert layer.dual(key[:0]).shape == (0, layer.dim)
+    assert layer.dual(key[:0]).shape == (0, layer.key_dim)
     key[0], key[1, 0] = 0, torch.nan
     found = layer.dual(key)
     assert not found[0].any()

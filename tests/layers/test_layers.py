@@ -31,7 +31,10 @@ def test_no_layer_is_left_out():
     ours = {cls for cls in descendants(vsa.Binding) if cls.__module__.startswith("torch_vsa.")}
     bases = {"Binding", "StoredBind", "StructuredBind", "_NamedAlgebra"}
     concrete = {cls for cls in ours if cls.__name__ not in bases and not inspect.isabstract(cls)}
-    assert concrete == {type(make()) for make in LAYERS.values()} - {reference.Shifted}
+    assert concrete == {type(make()) for make in LAYERS.values()} - {
+        reference.Shifted,
+        reference.Convolution,
+    }
     assert {cls.__name__ for cls in concrete} <= set(vsa.__all__)
 
 
@@ -95,12 +98,14 @@ def test_large_layers_unbind_exactly_with_unitary_keys(family, dim):
     assert_close(layer.unbind_b(layer(key, a), key), a, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["octonion-mixed", "hrr", "hrr-odd", "vtb", "outer"])
+@pytest.mark.parametrize(
+    "name", ["octonion-mixed", "hrr", "hrr-odd", "vtb", "outer", "outer-unequal", "hurwitz-radon"]
+)
 def test_unitary_is_the_nearest_such_key_and_differentiable(name):
     layer = LAYERS[name]()
-    b = torch.randn(layer.dim, dtype=torch.float64)
+    b = torch.randn(layer.key_dim, dtype=torch.float64)
     key = layer.unitary(b)
-    rivals = layer.unitary(key + 0.05 * torch.randn(500, layer.dim))
+    rivals = layer.unitary(key + 0.05 * torch.randn(500, layer.key_dim))
     assert (rivals - b).norm(dim=-1).min() > (key - b).norm()
     for point in (b, key):  # At a unitary key all singular values are equal.
         assert torch.autograd.gradcheck(layer.unitary, point.clone().requires_grad_())
@@ -109,7 +114,7 @@ def test_unitary_is_the_nearest_such_key_and_differentiable(name):
     for scale in (1e-25, 1e25):
         assert_close(layer.unitary(b.float() * scale), key.float(), atol=1e-4, rtol=0)
     assert layer.unitary(b.half()).dtype == torch.float16
-    assert layer.unitary(b.expand(0, -1)).shape == (0, layer.dim)
+    assert layer.unitary(b.expand(0, -1)).shape == (0, layer.key_dim)
     assert_close(layer.unitary(torch.stack([b * torch.nan, b]))[1], key)
 
 
@@ -128,6 +133,10 @@ def test_unitary_is_refused_where_there_is_none(name):
         ("quadratic", {}),
         ("learnable-blocks", {"block": 6}),
         ("users", {}),
+        ("users-unequal", {}),
+        ("random-unequal", {"tied": True}),
+        ("learnable-unequal", {"block": 8}),
+        ("hurwitz-radon", {"block": 32}),
     ],
 )
 def test_from_binding_copies_the_tensors(name, options):

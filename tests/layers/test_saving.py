@@ -11,7 +11,7 @@ import torch_vsa as vsa
 from torch_vsa.testing._inputs import Host
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-OURS = [name for name in LAYERS if name != "users"]
+OURS = [name for name in LAYERS if not name.startswith("users")]
 
 
 @pytest.mark.parametrize("name", OURS)

@@ -307,7 +307,8 @@ def test_block_tensors_refuse_another_dim():
     for arguments, message in [
         ({"P": P, "dim": 4}, "dim must be from 5 to 8"),
         ({"P": P[0], "dim": 3}, "dim must be 4"),
-        ({"P": P[..., :3]}, r"or \(groups, block, block, d \* block\)"),
+        ({"P": P[..., :2], "dim": 7}, "dim must be a multiple of 2"),
+        ({"P": P[None]}, "first axis for blocks"),
         ({"P": P, "Q": P[0]}, "Q must have P's shape"),
     ]:
         with pytest.raises(ValueError, match=message):

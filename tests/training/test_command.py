@@ -32,7 +32,8 @@ def summary_in(directory):
 def test_the_headline_run(script, tmp_path):
     done = script("train.py", "L=3")
     assert done.stderr == ""
-    assert "octonion   0.6923" in done.stdout
+    assert "octonion       0.6923" in done.stdout
+    assert "best formula   0.6923" in done.stdout
     assert "lightning" not in done.stdout.lower()
     (run,) = tmp_path.glob("outputs/*/*")
     files = {"binding.pt", "result.json", "curve.png", "blocks.png", "metrics.csv", "last.ckpt"}

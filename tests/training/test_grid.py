@@ -10,6 +10,7 @@ from torch_vsa.training._grid import _Gram, gaussian_frames, grid_errors
 from torch_vsa.training._seeding import seeded_generator
 
 LAYOUTS = [{"bound_dim": 7}, {"tied": True}, {"bound_dim": 10, "block": 3}]
+UNEQUAL = [{"bound_dim": 4, "key_dim": 3}, {"bound_dim": 5, "key_dim": 10, "block": 2}]
 
 
 def layer_of(layout):
@@ -19,9 +20,9 @@ def layer_of(layout):
     return layer
 
 
-def skewed_rows():
+def skewed_rows(size=5):
     """Positive, correlated and with long tails."""
-    rows = torch.randn(300, 5).abs() ** 1.5 @ torch.rand(5, 5) / 2
+    rows = torch.randn(300, size).abs() ** 1.5 @ torch.rand(size, size) / 2
     return VectorDataset(rows, rows, scale=1, variance=float(rows.var(0).mean()), checksum=0)
 
 
@@ -32,9 +33,11 @@ def assert_same_mean(samples, others):
     assert ((samples.mean(0) - others.mean(0)).abs() < 4 * spread).all()
 
 
-def estimates(layer, source, pairs, size, count):
+def estimates(layer, source, pairs, size, count, **options):
     generator = seeded_generator(1)
-    return torch.stack([grid_errors(layer, source, pairs, size, generator) for _ in range(count)])
+    return torch.stack(
+        [grid_errors(layer, source, pairs, size, generator, **options) for _ in range(count)]
+    )
 
 
 @torch.no_grad()
@@ -59,12 +62,44 @@ def test_on_rows_it_estimates_the_errors_of_real_bundles(layout, own_keys):
     assert_same_mean(estimates(layer, source, 4, 100, 600), torch.stack(real))
 
 
+@torch.no_grad()
+@pytest.mark.parametrize("layout", UNEQUAL)
+@pytest.mark.parametrize("pairs", [1, 3])
+def test_other_keys_and_noise_on_gaussian_pairs(layout, pairs):
+    layer = layer_of(layout)
+    exact = torch.tensor([vsa.theory.expected_errors(layer, pairs, noise=0.7)] * 2)
+    assert_same_mean(estimates(layer, PairSource(), pairs, 30, 400, noise=0.7), exact)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize(("layout", "pairs"), list(zip(UNEQUAL, [4, 1], strict=True)))
+def test_other_keys_and_noise_on_rows(layout, pairs):
+    layer = layer_of(layout)
+    source, real = PairSource(skewed_rows(), skewed_rows(layer.key_dim)), []
+    for batch in range(60):
+        a, b = source.draw((2000, pairs, 5, layer.key_dim), seeded_generator(batch))
+        c = layer.bundle(a, b)[:, None]
+        c = c + torch.randn_like(c) * (2 * c.square().mean()).sqrt()
+        real.append(source.errors((layer.unbind_a(c, b), layer.unbind_b(c, a)), a, b))
+    assert_same_mean(estimates(layer, source, pairs, 100, 600, noise=2), torch.stack(real))
+
+
+@pytest.mark.parametrize("side", ["a", "b"])
+def test_one_side_is_part_of_both(side):
+    grid = layer_of(UNEQUAL[0]), PairSource(), 2, 8
+    both = grid_errors(*grid, seeded_generator(), noise=1)
+    assert_close(
+        grid_errors(*grid, seeded_generator(), noise=1, sides=side)[0], both["ab".index(side)]
+    )
+
+
 @pytest.mark.parametrize("ranks", [2, 3, 9])
 def test_ranks_share_one_grid(ranks):
     layer, source = layer_of(LAYOUTS[2]), PairSource(skewed_rows(), skewed_rows())
-    whole = grid_errors(layer, source, 3, 8, seeded_generator())
+    whole = grid_errors(layer, source, 3, 8, seeded_generator(), noise=0.5)
     parts = [
-        grid_errors(layer, source, 3, 8, seeded_generator(), rank, ranks) for rank in range(ranks)
+        grid_errors(layer, source, 3, 8, seeded_generator(), rank, ranks, noise=0.5)
+        for rank in range(ranks)
     ]
     assert_close(sum(parts) / ranks, whole)
     assert not torch.equal(parts[0], parts[1])

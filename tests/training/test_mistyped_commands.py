@@ -140,7 +140,8 @@ def test_options_that_work(options):
         "steps=30 optimizer.lr=1000",
         "steps=30 optimizer.lr=1000 batches=grid",
         "steps=30 optimizer=sgd optimizer.lr=99",
-        "block=2 N_c=6",
+        "block=2 N_c=7",
+        "block=2 N_b=3",
     ],
 )
 def test_the_setting_that_an_error_names_makes_the_run_work(settings):

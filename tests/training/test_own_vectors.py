@@ -200,8 +200,8 @@ def test_bad_files_say_what_is_wrong(tmp_path):
         with pytest.raises(RunError, match=message):
             run(tmp_path, path=tmp_path / name)
     assert not (tmp_path / "ran").exists()
-    with pytest.raises(RunError, match="keys have 4 entries"):
-        run(tmp_path, path=tmp_path / "good.npy", keys=tmp_path / "wide.npy")
+    with pytest.raises(RunError, match="N_b=3, but the keys have 4 entries"):
+        run(tmp_path, "N_b=3", path=tmp_path / "good.npy", keys=tmp_path / "wide.npy")
     with pytest.raises(RunError, match="N=5, but the vectors have 3"):
         run(tmp_path, "N=5", path=tmp_path / "good.npy")
 

@@ -78,7 +78,7 @@ def _structure_of(P: Tensor, Q: Tensor, tolerance: float) -> BlockStructure:
     slices = torch.cat([P, Q])
     slices = slices @ matrix_power(composition_gram(slices), -0.5)
     generator = torch.Generator().manual_seed(0)
-    blocks = _block_bases(slices, torch.eye(len(P)).to(P), tolerance, generator)
+    blocks = _block_bases(slices, torch.eye(P.shape[1]).to(P), tolerance, generator)
     blocks.sort(key=lambda basis: -basis.shape[1])
     bound_blocks = _bound_bases(slices, blocks)
     for n, (basis, bound_basis) in enumerate(zip(blocks, bound_blocks, strict=True)):

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._utils import _arrays, _checks, _dtypes, _tracing
 from .._utils._progress import Advance, delayed_progress
 from ..layers._binding import Binding, require_bilinear
+from ..layers._guards import check_vectors, other_side
 from ._cleanup import check_codebook
 
 Arguments = ParamSpec("Arguments")
@@ -98,8 +99,8 @@ def checked_bundle(
     require_bilinear(layer, "cannot be decoded jointly")
     _checks.choice("side", side, ("a", "b"))
     _checks.vectors("c", c, "bound_dim", layer.bound_dim)
-    _checks.vectors("keys", keys, "dim", layer.dim, paired=True)
-    _checks.broadcastable("c", c.shape, "each key", (*keys.shape[:-2], layer.dim))
+    check_vectors(layer, "keys", keys, other_side(side), paired=True)
+    _checks.broadcastable("c", c.shape, "each key", (*keys.shape[:-2], keys.shape[-1]))
     _checks.same_device("keys", keys, "c", c)
     if weights is not None:
         _checks.pair_weights(weights, "keys", keys.shape)
@@ -109,11 +110,11 @@ def checked_bundle(
 
 
 def checked_codebook(
-    layer: Binding, name: str, codebook: Tensor, *, may_be_empty: bool = False
+    layer: Binding, name: str, codebook: Tensor, side: str, *, may_be_empty: bool = False
 ) -> Tensor:
-    """Requires a finite `(words, dim)` tensor with the layer's `dim`."""
+    """Requires a finite `(words, size)` tensor with the size of this side of the layer."""
     codebook = check_codebook(codebook, name, may_be_empty=may_be_empty)
-    _checks.vectors(name, codebook, "dim", layer.dim)
+    check_vectors(layer, name, codebook, side)
     return codebook
 
 

@@ -137,7 +137,7 @@ def _checked_arguments(layer: Binding, c: Any, codebooks: Any) -> tuple[Tensor, 
     c, *codebooks = as_tensors_in_own_dtype(layer, c, *codebooks)
     _checks.vectors("c", c, "dim", layer.dim)
     for n, codebook in enumerate(codebooks):
-        codebooks[n] = checked_codebook(layer, f"codebooks[{n}]", codebook)
+        codebooks[n] = checked_codebook(layer, f"codebooks[{n}]", codebook, "a")
         _checks.same_device(f"codebooks[{n}]", codebooks[n], "c", c)
     return c, codebooks
 

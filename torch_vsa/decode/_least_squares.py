@@ -26,10 +26,10 @@ def least_squares(
     Args:
         layer: The bilinear layer that made `c`.
         c: The bundles, `(..., bound_dim)`.
-        keys: All keys of each bundle, `(..., pairs, dim)`. Leading axes broadcast.
+        keys: All keys of each bundle, `(..., pairs, key_dim)`. Leading axes broadcast.
         noise: The variance of the noise on each entry of `c`.
         side: The argument of `bundle` to recover: `"a"` if `c` is `bundle(values, keys)`, and
-            `"b"` if it is `bundle(keys, values)`.
+            `"b"` if it is `bundle(keys, values)`. Then `dim` and `key_dim` swap places too.
         weights: The weights that were given to `bundle`, `(..., pairs)`. A pair of weight zero
             comes back as zeros.
 

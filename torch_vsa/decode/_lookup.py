@@ -57,12 +57,12 @@ def lookup(
     Args:
         layer: The bilinear layer that made `c`.
         c: The bundles, `(..., bound_dim)`.
-        keys: The keys of each bundle, `(..., pairs, dim)`. Leading axes broadcast.
+        keys: The keys of each bundle, `(..., pairs, key_dim)`. Leading axes broadcast.
         codebook: One word in each row, `(words, dim)`.
         weights: The weights that were given to `bundle`, `(..., pairs)`. Without `absent`, a pair
             of weight zero gets index 0 and confidence `1 / words`.
         side: The argument of `bundle` that held the words: `"a"` if `c` is `bundle(words, keys)`,
-            and `"b"` if it is `bundle(keys, words)`.
+            and `"b"` if it is `bundle(keys, words)`. Then `dim` and `key_dim` swap places too.
         iterations: The maximum number of rounds of message passing in one attempt.
         restarts: The maximum number of restarts for a bundle that the first attempt does not
             explain. They do not help if the bundle holds too many pairs, and 0 is fastest.
@@ -85,7 +85,7 @@ def lookup(
     """
     c, keys, codebook, weights = as_tensors(layer, c, keys, codebook, weights)
     c, keys, weights = checked_bundle(layer, c, keys, weights, side)
-    codebook = checked_codebook(layer, "codebook", codebook)
+    codebook = checked_codebook(layer, "codebook", codebook, side)
     _checks.same_device("codebook", codebook, "c", c)
     iterations = _checks.count("iterations", iterations)
     restarts = _checks.count("restarts", restarts, minimum=0)

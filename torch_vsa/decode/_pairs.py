@@ -52,7 +52,7 @@ def pairs(
             gives no pairs and a residual of NaN.
         values: The codebook for the first argument of `bind`, `(values, dim)`. Uncorrelated rows
             work best. A row of zeros is never reported as present.
-        keys: The codebook for the second argument of `bind`, `(keys, dim)`.
+        keys: The codebook for the second argument of `bind`, `(keys, key_dim)`.
         progress: Whether a call of more than a few seconds shows a progress bar.
 
     Returns:
@@ -73,8 +73,8 @@ def pairs(
     require_bilinear(layer, "does not record which value was bound to which key")
     c, values, keys = as_tensors(layer, c, values, keys)
     _checks.vectors("c", c, "bound_dim", layer.bound_dim)
-    values = checked_codebook(layer, "values", values, may_be_empty=True)
-    keys = checked_codebook(layer, "keys", keys, may_be_empty=True)
+    values = checked_codebook(layer, "values", values, "a", may_be_empty=True)
+    keys = checked_codebook(layer, "keys", keys, "b", may_be_empty=True)
     _checks.same_device("values", values, "c", c)
     _checks.same_device("keys", keys, "c", c)
     batch = FlatBatch.of(layer, c, values, keys)
@@ -116,7 +116,7 @@ def _find_pairs(
         larger, smaller, side, found = values, keys, "a", present.mT
     else:
         larger, smaller, side, found = keys, values, "b", present
-    width = len(smaller) * max(len(larger), layer.dim, layer.bound_dim)
+    width = len(smaller) * max(len(larger), *layer._sizes)
     rows, done = (residual > 0).nonzero()[:, 0], 0
     with batch.solving(len(rows), "Reading pairs", progress) as advance:
         _warn_if_order_is_lost(layer, values, keys)
@@ -133,6 +133,8 @@ def _warn_if_order_is_lost(layer: Binding, values: Tensor, keys: Tensor) -> None
 
     The residual would not reveal the problem: both orders together fit exactly, at half the gain.
     """
+    if layer._key_dim != layer.dim:
+        return
     probes = torch.arange(2 * layer.dim, device=keys.device).view(2, -1).to(keys).square().sin()
     products = layer.bind(probes, probes.flip(0))
     if cosines(products[0], products[1:]) < _SAME_COSINE:

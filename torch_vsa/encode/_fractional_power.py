@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._utils import _checks, _dtypes, _interop, _tracing
 from .._utils._lengths import residual_of, unit
-from ..layers._binding import Binding, require_binding
+from ..layers._binding import Binding, require_binding, require_rebinding
 from ._fractional_power_decoding import find_position, pair_frequencies
 from ._reading import Reading
 from ._shared import _drawing
@@ -72,6 +72,8 @@ class FractionalPower(Encoder):
     ) -> None:
         super().__init__()
         require_binding(layer)
+        if layer._key_dim != layer.dim:
+            require_rebinding(layer, "FractionalPower")
         self.layer, self.features = layer, _checks.count("features", features)
         _checks.size_limit("FractionalPower", self.features * layer.dim, "Use fewer features")
         is_learned = isinstance(length_scale, nn.Parameter)

@@ -11,7 +11,7 @@ from ..layers._binding import Binding, require_bilinear
 from ._reading import Reading, nested
 from ._shared import _edges
 from ._shared._arguments import checked_vectors
-from ._shared._drawing import draw_keys
+from ._shared._drawing import draw_keys, draw_values
 from ._shared._encoder import Encoder
 
 
@@ -99,8 +99,8 @@ class Graph(Encoder):
 
     def _draw(self) -> dict[str, Tensor]:
         return {
-            f"_{role}": draw_keys(self.layer, self.nodes, self.seed, "Graph", self.nodes, role)
-            for role in ("sources", "targets")
+            f"_{role}": draw(self.layer, self.nodes, self.seed, "Graph", self.nodes, role)
+            for role, draw in (("sources", draw_values), ("targets", draw_keys))
         }
 
     def forward(

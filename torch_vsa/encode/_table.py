@@ -100,7 +100,7 @@ class Table(Encoder):
         largest = max(self._columns, key=lambda column: len(column.values))
         _checks.size_limit(
             "Table",
-            sum(self._sizes) * max(layer.dim, layer.bound_dim),
+            sum(self._sizes) * max(layer._sizes),
             f"Column {largest.name!r} has the most values, {len(largest.values):,}. Drop that "
             "column, use fewer levels or a smaller dim",
         )
@@ -289,7 +289,7 @@ class Table(Encoder):
     def _fit(self, state: dict[str, Tensor], texts: Texts) -> str | None:
         """Accepts a state dict with any columns, so a table loads without its original data."""
         held = {name: getattr(self, name) for name in ("_keys", "_values")}
-        if texts and all(n in state and state[n].shape[1:] == (self.layer.dim,) for n in held):
+        if texts and all(n in state and state[n].shape[1:] == x.shape[1:] for n, x in held.items()):
             for name, own in held.items():
                 if own.shape != state[name].shape:
                     self._buffers[name] = own.new_empty(state[name].shape)

@@ -113,7 +113,8 @@ def _like_matmul(out: Tensor, tensor: Tensor, weights: Tensor | None = None) -> 
 
     That is what the portable path returns, except for blocks of 1, which it multiplies directly.
     """
-    if not torch.is_autocast_enabled("cpu") or out.dtype == torch.float64 or tensor.shape[1] == 1:
+    is_scalar = tensor.shape[1:3] == (1, 1)
+    if not torch.is_autocast_enabled("cpu") or out.dtype == torch.float64 or is_scalar:
         return out
     dtype = torch.get_autocast_dtype("cpu")
     return out.to(dtype if weights is None else torch.promote_types(dtype, weights.dtype))

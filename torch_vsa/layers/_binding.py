@@ -1,5 +1,6 @@
 """The base class of all layers, and the methods that it derives from the three products."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -11,15 +12,21 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from .._utils import _checks, _dtypes
+from .._utils._attributes import offer_attributes
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges, checked
-from ._guards import fitted, guard, is_symbolic, record, with_open_axes
+from ._guards import check_vectors, fitted, guard, is_symbolic, record, with_open_axes
 from ._inheritance import in_training_mode, withhold_formulas
 from ._measurement import Measurement
-from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
+from ._moments import Moments, ScoreMoments, noise_gains, score_moments, tensor_moments
 
 Device = torch.device | str | int | None
 Tensors = tuple[Tensor, Tensor, Tensor]
+
+_HAVE_KEYS = (
+    "Blocks of up to 8, HurwitzRadonBind, HRR at bound_dim=dim, VTB and the tensor product do. "
+    "Any bilinear layer can use decode.least_squares."
+)
 
 
 class Powers(ABC):
@@ -51,8 +58,9 @@ class Binding(nn.Module, ABC):
     axes broadcast.
 
     Args:
-        dim: The size of a and b.
+        dim: The size of a.
         bound_dim: The size of c. By default `dim`.
+        key_dim: The size of b. By default `dim`.
 
     Attributes:
         bilinear: Set it to False in a subclass that is not linear in each argument.
@@ -73,12 +81,24 @@ class Binding(nn.Module, ABC):
     bilinear: ClassVar[bool] = True
     inherits_formulas: ClassVar[bool | None] = None
 
-    def __init__(self, dim: int, bound_dim: int | None = None) -> None:
+    key_dim: int
+    _unequal_key_dim: int | None = None  # It is None if keys have the size `dim`.
+
+    def __init__(
+        self, dim: int, bound_dim: int | None = None, *, key_dim: int | None = None
+    ) -> None:
         super().__init__()
         self.dim = _checks.count("dim", dim)
         self.bound_dim = self.dim if bound_dim is None else _checks.count("bound_dim", bound_dim)
+        if key_dim is not None and (key_dim := _checks.count("key_dim", key_dim)) != self.dim:
+            self._unequal_key_dim = key_dim
+        offer_attributes(self, key_dim=self._key_dim)
         self._device: torch.device | None = None
         self._dtype: torch.dtype | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        offer_attributes(self, key_dim=self._key_dim)  # Early releases pickled no key_dim.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -91,7 +111,7 @@ class Binding(nn.Module, ABC):
 
         Args:
             a: `(..., dim)`, such as a value.
-            b: `(..., dim)`, such as its key.
+            b: `(..., key_dim)`, such as its key.
         """
 
     @abstractmethod
@@ -100,12 +120,12 @@ class Binding(nn.Module, ABC):
 
         Args:
             c: `(..., bound_dim)`. For several keys, pass `c.unsqueeze(-2)`.
-            b: `(..., dim)`.
+            b: `(..., key_dim)`.
         """
 
     @abstractmethod
     def unbind_b(self, c: Tensor, a: Tensor) -> Tensor:
-        """Estimates the b that was bound to `a` in `c`, as `(..., dim)`.
+        """Estimates the b that was bound to `a` in `c`, as `(..., key_dim)`.
 
         Args:
             c: `(..., bound_dim)`.
@@ -117,7 +137,7 @@ class Binding(nn.Module, ABC):
 
         Args:
             a: Values, `(..., dim)`.
-            b: Keys, `(..., dim)`.
+            b: Keys, `(..., key_dim)`.
         """
         return self.bind(a, b)
 
@@ -126,7 +146,7 @@ class Binding(nn.Module, ABC):
 
         Args:
             a: `(..., pairs, dim)`.
-            b: `(..., pairs, dim)`.
+            b: `(..., pairs, key_dim)`.
             weights: `(..., pairs)`, to scale the pairs. Booleans mask them, even if they hold NaN.
 
         Examples:
@@ -136,8 +156,8 @@ class Binding(nn.Module, ABC):
         """
         if is_symbolic(a, b, weights):
             return record(self, Binding.bundle, a, b, weights)
-        _checks.vectors("a", a, "dim", self.dim, paired=True)
-        _checks.vectors("b", b, "dim", self.dim, paired=True)
+        check_vectors(self, "a", a, "a", paired=True)
+        check_vectors(self, "b", b, "b", paired=True)
         a, b = fitted("a", a, "b", b)
         self._refresh()
         if weights is None:
@@ -181,7 +201,7 @@ class Binding(nn.Module, ABC):
                 PyTorch Geometric `EdgeIndex` declares.
 
         Shape:
-            - a: `(..., nodes, dim)`, b: `(..., types, dim)`, weights: `(..., edges)`
+            - a: `(..., nodes, dim)`, b: `(..., types, key_dim)`, weights: `(..., edges)`
             - edge_index: `(2, edges)`, edge_type: `(edges,)`
             - Output: `(..., size, bound_dim)`
 
@@ -198,10 +218,10 @@ class Binding(nn.Module, ABC):
         if is_symbolic(a, b) or is_symbolic(edge_index, edge_type):
             options = {"weights": weights, "size": size}
             return record(self, Binding.aggregate, a, b, edge_index, edge_type, **options)
-        return self._aggregate(*checked(self.dim, a, b, edge_index, edge_type, weights, size))
+        return self._aggregate(*checked(self, a, b, edge_index, edge_type, weights, size))
 
     def tensors(self, *, device: Device = None, dtype: torch.dtype | None = None) -> Tensors:
-        """The paper's P, Q and R, each `(dim, dim, bound_dim)` and indexed `[i, j, k]`.
+        """The paper's P, Q and R, each `(dim, key_dim, bound_dim)` and indexed `[i, j, k]`.
 
         Args:
             device: By default the layer's.
@@ -215,7 +235,7 @@ class Binding(nn.Module, ABC):
         dtype = dtype or own_dtype
         _checks.size_limit(
             f"{type(self).__name__}({self.dim}).tensors()",
-            self.dim**2 * self.bound_dim,
+            math.prod(self._sizes),
             "The layer works without them. To learn at this size, use "
             f"LearnableQuadraticBind({self.dim}, block=8)",
             dtype,
@@ -229,15 +249,15 @@ class Binding(nn.Module, ABC):
         """The nearest key that unbinds exactly: `unbind_a(bind(a, key), key) == a`.
 
         Args:
-            b: `(..., dim)`.
+            b: `(..., key_dim)`.
 
         Raises:
-            NotImplementedError: Unless the layer is blocks of up to 8, HRR at `bound_dim == dim`,
-                VTB or the tensor product.
+            NotImplementedError: Unless the layer is blocks of up to 8, `HurwitzRadonBind`, HRR at
+                `bound_dim == dim`, VTB or the tensor product.
         """
         if is_symbolic(b):
             return record(self, Binding.unitary, b)
-        _checks.vectors("b", b, "dim", self.dim)
+        check_vectors(self, "b", b, "b")
         b, dtype = _checks.plain(b), _dtypes.common_dtype(b)
         with _dtypes.without_autocast(b.device):
             key = self._unitary(b.to(_dtypes.at_least_single(dtype)))
@@ -249,8 +269,8 @@ class Binding(nn.Module, ABC):
         It exists for the same layers as `unitary`.
 
         Args:
-            key: `(..., dim)`. A part of it that is zero has erased that part of the value, which is
-                then recovered as zero.
+            key: A b for `unbind_a`, `(..., key_dim)`, or an a for `unbind_b`, `(..., dim)`. A part
+                of it that is zero has erased that part of the other, which is recovered as zero.
             noise: The variance of the noise on each entry of c, which is used as a ridge penalty.
 
         Examples:
@@ -261,7 +281,8 @@ class Binding(nn.Module, ABC):
         """
         if is_symbolic(key):
             return record(self, Binding.dual, key, noise)
-        _checks.vectors("key", key, "dim", self.dim)
+        _checks.real_tensor("key", key)
+        check_vectors(self, "key", key, "a" if key.shape[-1:] == (self.dim,) else "b")
         key = _checks.plain(key)
         noise, dtype = _checks.non_negative("noise", noise), _dtypes.common_dtype(key)
         with _dtypes.without_autocast(key.device):
@@ -275,7 +296,7 @@ class Binding(nn.Module, ABC):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments as plain values, for `repr` and for layer files."""
-        return {"dim": self.dim, "bound_dim": self.bound_dim}
+        return {"dim": self.dim, "bound_dim": self.bound_dim, **self._key_option()}
 
     # A family MAY override these with faster code that gives the same results. The arguments have
     # been checked. A subclass that overrides a product gets these general versions back.
@@ -300,18 +321,18 @@ class Binding(nn.Module, ABC):
 
         with torch.inference_mode(False):
             key = key.clone()
-            bound, transpose = torch.func.vjp(bind_to_key, key.new_zeros(*lead, self.dim))[:2]
+            zeros = key.new_zeros(*lead, self._size_of(side))
+            bound, transpose = torch.func.vjp(bind_to_key, zeros)[:2]
             return transpose(c.expand_as(bound).clone())[0]
 
     def _tensors(self, device: torch.device, dtype: torch.dtype) -> Tensors:
         held = self._held_tensor()
         dtype = dtype if held is None else held.dtype
-        units = torch.eye(self.dim, device=device, dtype=dtype)
-        bound_units = torch.eye(self.bound_dim, device=device, dtype=dtype)
+        a, b, c = (torch.eye(size, device=device, dtype=dtype) for size in self._sizes)
         return (
-            self.bind(units[:, None], units),
-            self.unbind_a(bound_units, units[:, None]).permute(2, 0, 1).contiguous(),
-            self.unbind_b(bound_units, units[:, None]).permute(0, 2, 1).contiguous(),
+            self.bind(a[:, None], b),
+            self.unbind_a(c, b[:, None]).permute(2, 0, 1).contiguous(),
+            self.unbind_b(c, a[:, None]).permute(0, 2, 1).contiguous(),
         )
 
     def _streams(self, a: Tensor, b: Tensor, mask: Tensor | None = None) -> bool:
@@ -320,24 +341,18 @@ class Binding(nn.Module, ABC):
 
     def _scratch_size(self) -> int:
         """The size of the temporaries of one bundle, which callers use to choose chunk sizes."""
-        return self.dim**2
+        return self.dim * self._key_dim
 
     # A family MAY override these where it has a formula. `_inheritance.py` decides whether a
     # subclass that overrides a product keeps them.
 
     def _unitary(self, b: Tensor) -> Tensor:
         raise NotImplementedError(
-            f"{self} has no formula for keys that unbind exactly. Blocks of up to 8, HRR at "
-            "bound_dim=dim, VTB and the tensor product do. Any bilinear layer can use "
-            "decode.least_squares."
+            f"{self} has no formula for keys that unbind exactly. {_HAVE_KEYS}"
         )
 
     def _dual(self, key: Tensor, noise: float) -> Tensor:
-        raise NotImplementedError(
-            f"{self} has no formula for the dual of a key. Blocks of up to 8, HRR at "
-            "bound_dim=dim, VTB and the tensor product do. Any bilinear layer can use "
-            "decode.least_squares."
-        )
+        raise NotImplementedError(f"{self} has no formula for the dual of a key. {_HAVE_KEYS}")
 
     def _powers(self, directions: Tensor) -> Powers:
         """Keys with real powers. The Gaussian ``directions`` pick any free axes of rotation."""
@@ -353,7 +368,14 @@ class Binding(nn.Module, ABC):
     def _moments(self) -> tuple[Moments, Moments]:
         """The sums that give the exact errors of recovering a and b."""
         with torch.no_grad():
-            return tensor_moments(*self.tensors(device="cpu", dtype=torch.float64), self.dim)
+            return tensor_moments(*self.tensors(device="cpu", dtype=torch.float64), self._sizes)
+
+    def _noise_gains(self) -> tuple[float, float]:
+        """What noise as strong as a bundle of one pair adds to the errors of a and b."""
+        with torch.no_grad():
+            tensors = self.tensors(device="cpu", dtype=torch.float64)
+            gain_a, gain_b = noise_gains(*tensors, self._sizes).tolist()
+        return gain_a, gain_b
 
     def _score_moments(self) -> ScoreMoments:
         """The sums that give the error rate of `Cleanup`."""
@@ -369,6 +391,24 @@ class Binding(nn.Module, ABC):
         return True
 
     # A family MUST NOT override these. They are services for the rest of the package.
+
+    @property
+    def _key_dim(self) -> int:
+        """`key_dim`, which the package never reads, since a subclass may use that name itself."""
+        return self._unequal_key_dim or self.dim
+
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        """The sizes of a, b and c."""
+        return self.dim, self._key_dim, self.bound_dim
+
+    def _size_of(self, side: str) -> int:
+        """The size of ``side``, which is "a", "b" or "c"."""
+        return self._sizes["abc".index(side)]
+
+    def _key_option(self) -> dict[str, Any]:
+        """`key_dim` as a keyword argument, or nothing if it is the default."""
+        return {"key_dim": self._unequal_key_dim} if self._unequal_key_dim else {}
 
     def _held_tensor(self) -> Tensor | None:
         for tensor in _dtypes.held_by(self):  # torch 2.6 cannot compile next() with a default.
@@ -439,5 +479,10 @@ def require_rebinding(layer: Binding, user: str) -> None:
     if layer.bound_dim != layer.dim:
         raise ValueError(
             f"{user} binds the results of earlier binds, so it needs bound_dim == dim, but got "
+            f"{layer}. Use a layer such as OctonionBind({layer.dim})."
+        )
+    if layer._key_dim != layer.dim:
+        raise ValueError(
+            f"{user} uses values or bound vectors as keys, so it needs key_dim == dim, but got "
             f"{layer}. Use a layer such as OctonionBind({layer.dim})."
         )

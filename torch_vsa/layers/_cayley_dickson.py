@@ -1,12 +1,12 @@
 """Block-wise multiplication in the reals, complex numbers, quaternions, octonions and beyond."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import kernels
-from .._utils import _checks, _dtypes, _tracing
+from .._utils import _checks, _tracing
 from ..kernels import _edges
 from ..kernels._keys import inverse_blocks, unit_blocks, unit_length
 from ..kernels._product import block_product, can_skip_pairs, masked_bundle
@@ -14,8 +14,9 @@ from ..kernels._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks, runs
 from ._aggregate import _chunked
 from ._aggregate._arguments import Edges
 from ._binding import Powers
-from ._measurement import BlockMeasurement, Features, Measurement, whitening_gains
+from ._measurement import BlockMeasurement, Measurement
 from ._moments import Moments
+from ._rotations import RotationMeasurement, SquareRotationMeasurement
 from ._structured import Scale, StructuredBind, nearest_multiples
 
 # For blocks longer than 8, the temporaries of a product are block / 8 times as large as its inputs.
@@ -204,7 +205,7 @@ class _NamedAlgebra(CayleyDicksonBind):
 
 
 class OctonionBind(_NamedAlgebra):
-    """Multiplies each block of 8 numbers as an octonion: the binding with the least known error.
+    """Multiplies each block of 8 numbers as an octonion: the least known error for equal sizes.
 
     Unbinding from a bundle of L Gaussian pairs has the mean squared error L - 3/4.
 
@@ -312,44 +313,10 @@ class CayleyDicksonMeasurement(BlockMeasurement[CayleyDicksonBind]):
             copies = tuple(copy.roll(-shift, -2) for shift, copy in enumerate(copies))
         return torch.cat(copies, -1)
 
-    def _matrices(self) -> Tensor:
-        place = torch.arange(self.layer.dim, device=self.keys.device) % self._block
-        columns = [self.each((place == n).to(self.keys)) for n in range(self._block)]
-        return torch.stack([self._bound_in_blocks(column) for column in columns], -1)
+
+class HurwitzMeasurement(CayleyDicksonMeasurement, RotationMeasurement[CayleyDicksonBind]):
+    """For blocks of up to 8, which keep lengths."""
 
 
-class HurwitzMeasurement(CayleyDicksonMeasurement):
-    """With blocks of up to 8, a key rotates and scales each block, so its ``A.T A`` is diagonal."""
-
-    @property
-    def _energy_width(self) -> int:
-        return self.layer.dim
-
-    def _energy_features(self) -> tuple[Tensor, Features]:
-        dim, block = self.layer.dim, self._block
-        diagonal = self.echo(self.keys.new_ones(dim))
-        if dim % block or block == 1:
-            return diagonal, torch.square
-        return diagonal[:, ::block], lambda words: self._in_blocks(words).norm(dim=-1).square()
-
-
-class SquareHurwitzMeasurement(HurwitzMeasurement):
-    """With ``bound_dim == dim``, ``A A.T`` is diagonal too. It holds each block's total energy."""
-
-    def solve(self, c: Tensor, noise: float) -> Tensor:
-        if self.keys.shape[-2] != 1:
-            return super().solve(c, noise)
-        # Undoing a rotation is well conditioned, so a single pair does not need float64.
-        keys = self.keys.to(_dtypes.at_least_single(_dtypes.common_dtype(c, self.keys)))
-        return self.with_keys(self.layer.dual(keys, noise)).adjoint(c)
-
-    def whitened(self, c: Tensor) -> tuple[Self, Tensor]:
-        gains = whitening_gains(self._diagonal())
-        return self.with_keys(self.keys * gains.unsqueeze(-2)), c * gains
-
-    def _solve(self, c: Tensor, noise: float) -> Tensor:
-        energy = self._diagonal() + noise
-        return self.adjoint(c / torch.where(energy == 0, 1, energy))
-
-    def _diagonal(self) -> Tensor:
-        return self(self.adjoint(self.keys.new_ones(self.layer.dim)))
+class SquareHurwitzMeasurement(HurwitzMeasurement, SquareRotationMeasurement[CayleyDicksonBind]):
+    """For such blocks with ``bound_dim == dim``."""

@@ -53,7 +53,17 @@ def call_method(layer: nn.Module, owner: str, name: str, *arguments: Any, **opti
     return getattr(cls, name)(layer, *arguments, **options)
 
 
-def _is_usual(layer: "Binding", x: Tensor, size: int, key: Tensor) -> bool:
+def check_vectors(layer: "Binding", name: str, x: Any, side: str, *, paired: bool = False) -> None:
+    """Requires vectors of the size of ``side``, which is "a", "b" or "c"."""
+    axis = {"a": "dim", "b": "key_dim" if layer._unequal_key_dim else "dim", "c": "bound_dim"}[side]
+    _checks.vectors(name, x, axis, layer._size_of(side), paired=paired)
+
+
+def other_side(side: str) -> str:
+    return "b" if side == "a" else "a"
+
+
+def _is_usual(layer: "Binding", x: Tensor, size: int, key: Tensor, key_size: int) -> bool:
     """A quick test for valid plain tensors. The full checks take as long as a small product."""
     if type(x) is not Tensor or type(key) is not Tensor or layer._forward_pre_hooks:
         return False
@@ -62,7 +72,7 @@ def _is_usual(layer: "Binding", x: Tensor, size: int, key: Tensor) -> bool:
         return (
             type(shape[-1]) is int  # Under jit.trace it is a tensor.
             and shape[-1] == size
-            and key_shape[-1] == layer.dim
+            and key_shape[-1] == key_size
             and (shape == key_shape or _checks.clash(shape, key_shape) is None)
             and dtype is key.dtype
             and dtype.is_floating_point
@@ -74,10 +84,10 @@ def _is_usual(layer: "Binding", x: Tensor, size: int, key: Tensor) -> bool:
 
 
 def _prepared(
-    layer: "Binding", name: str, x: Tensor, axis: str, key_name: str, key: Tensor
+    layer: "Binding", name: str, x: Tensor, key_name: str, key: Tensor
 ) -> tuple[Tensor, Tensor]:
-    _checks.vectors(name, x, axis, getattr(layer, axis))
-    _checks.vectors(key_name, key, "dim", layer.dim)
+    check_vectors(layer, name, x, name)
+    check_vectors(layer, key_name, key, key_name)
     layer._refresh()
     return fitted(name, x, key_name, key)
 
@@ -85,10 +95,10 @@ def _prepared(
 def _guard_bind(method: Method) -> Method:
     @functools.wraps(method)
     def bind(self: "Binding", a: Tensor, b: Tensor, **options: Any) -> Tensor:
-        if not _is_usual(self, a, self.dim, b):
+        if not _is_usual(self, a, self.dim, b, self._unequal_key_dim or self.dim):
             if is_symbolic(a, b):
                 return record(self, bind, a, b, **options)
-            a, b = _prepared(self, "a", a, "dim", "b", b)
+            a, b = _prepared(self, "a", a, "b", b)
             return with_open_axes(method(self, a, b, **options), a, b)
         return method(self, a, b, **options)
 
@@ -98,10 +108,10 @@ def _guard_bind(method: Method) -> Method:
 def _guard_unbind_a(method: Method) -> Method:
     @functools.wraps(method)
     def unbind_a(self: "Binding", c: Tensor, b: Tensor, **options: Any) -> Tensor:
-        if not _is_usual(self, c, self.bound_dim, b):
+        if not _is_usual(self, c, self.bound_dim, b, self._unequal_key_dim or self.dim):
             if is_symbolic(c, b):
                 return record(self, unbind_a, c, b, **options)
-            c, b = _prepared(self, "c", c, "bound_dim", "b", b)
+            c, b = _prepared(self, "c", c, "b", b)
             return with_open_axes(method(self, c, b, **options), c, b)
         return method(self, c, b, **options)
 
@@ -111,10 +121,10 @@ def _guard_unbind_a(method: Method) -> Method:
 def _guard_unbind_b(method: Method) -> Method:
     @functools.wraps(method)
     def unbind_b(self: "Binding", c: Tensor, a: Tensor, **options: Any) -> Tensor:
-        if not _is_usual(self, c, self.bound_dim, a):
+        if not _is_usual(self, c, self.bound_dim, a, self.dim):
             if is_symbolic(c, a):
                 return record(self, unbind_b, c, a, **options)
-            c, a = _prepared(self, "c", c, "bound_dim", "a", a)
+            c, a = _prepared(self, "c", c, "a", a)
             return with_open_axes(method(self, c, a, **options), c, a)
         return method(self, c, a, **options)
 

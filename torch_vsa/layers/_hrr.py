@@ -111,7 +111,8 @@ class HRRBind(StructuredBind):
 
     def _score_moments(self) -> ScoreMoments:
         # The paper's variances for plain HRR leave out this term, which is 2 / dim at most.
-        return ScoreMoments.tied(self._side._replace(swap=0.0) if self._phases == 1 else self._side)
+        side = self._side._replace(swap=0.0) if self._phases == 1 else self._side
+        return ScoreMoments.tied(side, side)
 
     def _whole(self, a: Tensor) -> Tensor:
         """``(..., dim)`` to ``(..., 1, frequencies)``."""

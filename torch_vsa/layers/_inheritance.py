@@ -35,8 +35,8 @@ FAST_PATHS = (
     *("_streams", "_scratch_size"),
 )
 FORMULAS = (
-    *("_unitary", "_dual", "_powers", "_measurement", "_moments", "_score_moments"),
-    *("_takes_any_dtype", "_must_recover"),
+    *("_unitary", "_dual", "_powers", "_measurement", "_moments", "_noise_gains"),
+    *("_score_moments", "_takes_any_dtype", "_must_recover"),
 )
 _CALLABLE_FROM_PRODUCTS = "_unitary", "_dual"
 
@@ -174,18 +174,18 @@ def _products_agree(layer: "Binding", family: "type[Binding]") -> bool:
         rows = [torch.randn(width, generator=generator, device="cpu") * x for x in _TRIAL_SCALES]
         return _dtypes.moved(torch.stack(rows), device, dtype)
 
-    def agrees(name: str, width: int) -> bool:
-        x, key = vectors(width), vectors(layer.dim)
+    def agrees(name: str, sides: str) -> bool:
+        x, key = (vectors(layer._size_of(side)) for side in sides)
         expected = getattr(family, name)(layer, x, key).nan_to_num(0, 0, 0)
         miss = (getattr(layer, name)(x, key).nan_to_num(0, 0, 0) - expected).abs().amax(-1)
         return not (miss > 16 * torch.finfo(dtype).eps * expected.abs().amax(-1)).any()
 
     all_agree = True
     with _dtypes.without_autocast(device):
-        for name, width in zip(GUARDS, (layer.dim, layer.bound_dim, layer.bound_dim), strict=True):
+        for name, sides in zip(GUARDS, ("ab", "cb", "ca"), strict=True):
             if all_agree:
-                all_agree = agrees(name, width)
+                all_agree = agrees(name, sides)
             else:  # It runs only to show which formulas it calls, and may be unsupported.
                 with suppress(Exception):
-                    agrees(name, width)
+                    agrees(name, sides)
     return all_agree

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from typing import Any, Literal, Self
 
 import torch
@@ -18,13 +19,16 @@ Tied = bool | Literal["QR"]
 class LearnableQuadraticBind(StoredBind):
     """A binding to train: `c[k] = sum(P[i, j, k] * a[i] * b[j])`. Q unbinds a, and R unbinds b.
 
-    All three start as the same random tensor, so the layer unbinds from the first step.
+    All three start as the same random tensor, so the layer unbinds from the first step. R is
+    `key_dim / dim` times that tensor, also if it is tied, so that both sides start unbiased.
 
     Args:
-        dim: The size of a and b.
+        dim: The size of a.
         bound_dim: The size of c. By default `dim`.
-        block: If given, each block of that many coordinates has tensors of its own, which makes a
-            large `dim` affordable. `bound_dim` must then be a multiple of `dim`.
+        key_dim: The size of b. By default `dim`.
+        block: If given, each block of that many coordinates of a has tensors of its own, which
+            makes a large `dim` affordable. It gets the same share of b and of c, so
+            `block * key_dim / dim` and `block * bound_dim / dim` must be whole numbers.
         tied: `True` makes P, Q and R one parameter. `"QR"` makes only Q and R one, for a model that
             unbinds just one side, and would otherwise leave a parameter unused.
         generator: Draws the tensors. By default, torch's global generator does.
@@ -32,7 +36,7 @@ class LearnableQuadraticBind(StoredBind):
         dtype: Their floating-point type.
 
     Shape:
-        - Input: a and b, each `(..., dim)`. Leading axes broadcast.
+        - Input: a is `(..., dim)` and b is `(..., key_dim)`. Leading axes broadcast.
         - Output: `(..., bound_dim)`.
 
     Raises:
@@ -43,6 +47,8 @@ class LearnableQuadraticBind(StoredBind):
         torch.Size([16, 16, 16])
         >>> LearnableQuadraticBind(1024, block=8).P.shape
         torch.Size([128, 8, 8, 8])
+        >>> LearnableQuadraticBind(384, 192, key_dim=96, block=16).P.shape
+        torch.Size([24, 16, 4, 8])
     """
 
     _start: tuple[Binding, ...] = ()  # The source of a `from_binding` on the meta device.
@@ -52,13 +58,15 @@ class LearnableQuadraticBind(StoredBind):
         dim: int,
         bound_dim: int | None = None,
         *,
+        key_dim: int | None = None,
         block: int | None = None,
         tied: Tied = False,
         generator: torch.Generator | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(dim, bound_dim)
+        super().__init__(dim, bound_dim, key_dim=key_dim)
+        self._R_scale = self._key_dim / self.dim
         self.block = None if block is None else min(_checks.count("block", block), self.dim)
         if tied not in (True, False, "QR"):
             raise TypeError(
@@ -80,17 +88,20 @@ class LearnableQuadraticBind(StoredBind):
         self.reset_parameters(generator)
 
     def _parameter_shape(self) -> tuple[int, ...]:
-        dim, bound_dim, block = self.dim, self.bound_dim, self.block
+        dim, block = self.dim, self.block
         if block is None:
-            return dim, dim, bound_dim
-        if bound_dim % dim:
-            raise ValueError(
-                f"With block={block}, bound_dim must be a multiple of dim={dim}, but got "
-                f"{bound_dim}. The nearest possible is "
-                f"{nearest_multiples(bound_dim, dim, bound_dim + dim)}. Without block, "
-                "any bound_dim is allowed."
-            )
-        return -(-dim // block), block, block, block * (bound_dim // dim)
+            return self._sizes
+        step = dim // math.gcd(dim, block)
+        for name, size in ("bound_dim", self.bound_dim), ("key_dim", self._key_dim):
+            if size % step:
+                blocks = nearest_multiples(block, dim // math.gcd(*self._sizes), dim)
+                raise ValueError(
+                    f"With dim={dim} and block={block}, {name} must be a multiple of {step}, so "
+                    f"that each block gets a whole share of it, but got {size}. The nearest "
+                    f"possible is {nearest_multiples(size, step, size + step)}. These sizes allow "
+                    f"block={blocks}. Without block, any sizes are allowed."
+                )
+        return -(-dim // block), *map(self._block_of, "abc")
 
     @torch.no_grad()
     def reset_parameters(self, generator: torch.Generator | None = None) -> None:
@@ -101,10 +112,16 @@ class LearnableQuadraticBind(StoredBind):
         """
         # Pruning and parametrizations rename P, Q and R, and may add parameters of other shapes.
         shape = self._parameter_shape()
-        first, *others = (tensor for tensor in self.parameters() if tensor.shape == shape)
+        own = {name: tensor for name, tensor in self.named_parameters() if tensor.shape == shape}
+        first, *others = own.values()
         draw(first, generator)
         for tensor in others:
             tensor.copy_(first)
+        for name, tensor in own.items():
+            tensor.mul_(self._start_scale(name))
+
+    def _start_scale(self, name: str) -> float:
+        return self._R_scale if "R" in re.split(r"[._]", name) else 1.0
 
     def _first_value(self, name: str, like: torch.Tensor) -> torch.Tensor:
         if name == "last_block":
@@ -112,8 +129,8 @@ class LearnableQuadraticBind(StoredBind):
         if self._start and self._start[0]._placement(like.device)[0].type != "meta":
             options: Any = {"block": self.block, "tied": self.tied, "dtype": like.dtype}
             return getattr(self.from_binding(self._start[0], device=like.device, **options), name)
-        filled = [tensor for tensor in self.parameters() if not tensor.is_meta]
-        return filled[0] if filled else draw(like, None)
+        filled = [x / self._start_scale(n) for n, x in self.named_parameters() if not x.is_meta]
+        return (filled[0] if filled else draw(like, None)) * self._start_scale(name)
 
     @classmethod
     @torch.no_grad()
@@ -143,7 +160,8 @@ class LearnableQuadraticBind(StoredBind):
         require_bilinear(layer, "has no tensors to start from")
         own_device, own_dtype = layer._placement(device)
         dtype = dtype or own_dtype
-        new = cls(layer.dim, layer.bound_dim, block=block, tied=tied, device="meta", dtype=dtype)
+        options = {"block": block, "tied": tied, **layer._key_option()}
+        new = cls(layer.dim, layer.bound_dim, **options, device="meta", dtype=dtype)
         new.to_empty(device=own_device)
         with _dtypes.without_autocast(own_device):
             if block is None:
@@ -163,34 +181,31 @@ class LearnableQuadraticBind(StoredBind):
         if self.block:
             needs["block"] = f"independent blocks of {self.block}"
         fix = f"Leave out {' and '.join(needs)}."
-        if self.dim**2 * self.bound_dim > _checks.max_elements():
+        if math.prod(self._sizes) > _checks.max_elements():
             fix = f"A dense copy is over the size limit. For a random start, use {self}."
         return f"{layer} cannot be copied into a layer with {' and '.join(needs.values())}. {fix}"
 
     def _probe_blocks(self, layer: Binding) -> Tensors:
         """Reads all blocks at once, with inputs that hold the same unit vector in each block."""
-        groups, block, _, outputs = self.P.shape
         held = layer._held_tensor()
         like = self.P if held is None else held
 
-        def repeated_units(size: int) -> torch.Tensor:
-            return like.new_ones(size).diag()[:, None].expand(size, groups, size)
+        def repeated_units(side: str) -> torch.Tensor:
+            units = like.new_ones(self._block_of(side)).diag()
+            return self._join(units[:, None].expand(-1, len(self.P), -1), side)
 
-        units, bound_units = (
-            self._join(repeated_units(block)),
-            self._join_bound(repeated_units(outputs)),
-        )
-        P = self._split_bound(layer.bind(units[:, None], units)).permute(2, 0, 1, 3)
-        Q = self._split(layer.unbind_a(bound_units, units[:, None])).permute(2, 3, 0, 1)
-        R = self._split(layer.unbind_b(bound_units, units[:, None])).permute(2, 0, 3, 1)
+        a, b, c = map(repeated_units, "abc")
+        P = self._split(layer.bind(a[:, None], b), "c").permute(2, 0, 1, 3)
+        Q = self._split(layer.unbind_a(c, b[:, None]), "a").permute(2, 3, 0, 1)
+        R = self._split(layer.unbind_b(c, a[:, None]), "b").permute(2, 0, 3, 1)
         return P, Q, R
 
     def _acts_like(self, layer: Binding) -> bool:
         device, dtype = layer._placement(self.P.device)
-        shape = 3, 4, max(self.dim, self.bound_dim)
+        shape = 3, 4, max(self._sizes)
         noise = torch.randn(shape, generator=torch.Generator(), device="cpu")
         a, b, c = _dtypes.moved(noise, device, dtype)
-        a, b, c = a[:, : self.dim], b[:, : self.dim], c[:, : self.bound_dim]
+        a, b, c = a[:, : self.dim], b[:, : self._key_dim], c[:, : self.bound_dim]
         results = [
             torch.cat([each.bind(a, b), unbind(each, c, b, "a"), unbind(each, c, a, "b")], -1)
             for each in (self, layer)

@@ -32,7 +32,9 @@ _MAX_MATRIX_ELEMENTS = _chunks.LARGE
 
 @dataclass(frozen=True)
 class Measurement(Generic[Layer]):
-    """The map A from values ``(..., pairs, dim)`` to their bundle ``(..., bound_dim)``.
+    """The map A from values ``(..., pairs, size)`` to their bundle ``(..., bound_dim)``.
+
+    The values are the vectors of ``side``, and the keys are those of the other side.
 
     This form works for any bilinear layer. A family's subclass replaces what it can do faster.
     """
@@ -40,6 +42,10 @@ class Measurement(Generic[Layer]):
     layer: Layer
     keys: Tensor
     side: str
+
+    @property
+    def size(self) -> int:
+        return self.layer._size_of(self.side)
 
     def __call__(self, values: Tensor) -> Tensor:
         return self.layer.bundle(*self._in_order(values))
@@ -94,7 +100,7 @@ class Measurement(Generic[Layer]):
     @property
     def _energy_width(self) -> int:
         """The size of the temporaries that `energies` needs for one key or word."""
-        return max(self.layer.dim, self.layer.bound_dim)
+        return max(self.layer._sizes)
 
     def _energy_features(self) -> tuple[Tensor, Features] | None:
         """Features of the keys, and a map to those of words, whose dot products are the energies.
@@ -123,20 +129,22 @@ class BlockMeasurement(Measurement[Layer], ABC):
     @property
     @abstractmethod
     def _block(self) -> int:
-        """The length of a block."""
+        """The length of a block of values."""
 
     @abstractmethod
     def _bound_in_blocks(self, c: Tensor) -> Tensor:
         """``(..., bound_dim)`` to ``(..., groups, outputs)``: what each block of values affects."""
 
-    @abstractmethod
     def _matrices(self) -> Tensor:
         """A itself, ``(..., pairs, groups, outputs, block)``."""
+        place = torch.arange(self.size, device=self.keys.device) % self._block
+        columns = [self.each((place == n).to(self.keys)) for n in range(self._block)]
+        return torch.stack([self._bound_in_blocks(column) for column in columns], -1)
 
     def _in_blocks(self, values: Tensor) -> Tensor:
-        """``(..., dim)`` to ``(..., groups, block)``, padded with zeros."""
-        if self.layer.dim % self._block:
-            values = torch.nn.functional.pad(values, (0, -self.layer.dim % self._block))
+        """``(..., size)`` to ``(..., groups, block)``, padded with zeros."""
+        if self.size % self._block:
+            values = torch.nn.functional.pad(values, (0, -self.size % self._block))
         return values.unflatten(-1, (-1, self._block))
 
     def _solve(self, c: Tensor, noise: float) -> Tensor:
@@ -156,11 +164,11 @@ class BlockMeasurement(Measurement[Layer], ABC):
         matrices = self._matrices().movedim(-4, -2)
         values = ridge_solve(matrices.flatten(-2), self._bound_in_blocks(c).unsqueeze(-1), noise)
         values = values.squeeze(-1).unflatten(-1, matrices.shape[-2:]).transpose(-3, -2)
-        return values.flatten(-2)[..., : self.layer.dim]
+        return values.flatten(-2)[..., : self.size]
 
     @property
     def _energy_width(self) -> int:
-        return max(self.layer.dim * self._block, self.layer.bound_dim)
+        return max(self.size * self._block, self.layer.bound_dim)
 
     def _energy_features(self) -> tuple[Tensor, Features]:
         def block_products(words: Tensor) -> Tensor:
@@ -175,13 +183,16 @@ class MatrixMeasurement(Measurement[Any]):
     """For VTB and the tensor product, where the key multiplies each row of the value alike."""
 
     def _solve(self, c: Tensor, noise: float) -> Tensor:
-        keys, targets = self._in_rows(self.keys * self.layer._factor), self._in_rows(c)
+        keys, targets = self._in_rows(self.keys * self.layer._factor), self._as_matrix(c)
         targets = targets.mT if self.side == "a" else targets
         values = ridge_solve(keys.transpose(-3, -2).flatten(-2), targets, noise)
         return values.unflatten(-2, (keys.shape[-3], -1)).mT.flatten(-2)
 
     def _in_rows(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, (math.isqrt(self.layer.bound_dim), -1))
+
+    def _as_matrix(self, c: Tensor) -> Tensor:
+        return self._in_rows(c)
 
 
 def _joined(parts: list[Tensor], axis: int) -> Tensor:
@@ -200,9 +211,9 @@ def _solve_iteratively(measurement: Measurement, c: Tensor, noise: float) -> Ten
     The gradient comes from the derivative of the pseudo-inverse, not from the iterations.
     """
     fixed = measurement.with_keys(measurement.keys.detach())
-    pairs, dim = fixed.keys.shape[-2:]
+    unknowns = fixed.keys.shape[-2] * fixed.size
     # Exact arithmetic would need only as many steps as the rank.
-    effort = 50 + 10 * min(pairs * dim, c.shape[-1]), 30 * torch.finfo(c.dtype).eps
+    effort = 50 + 10 * min(unknowns, c.shape[-1]), 30 * torch.finfo(c.dtype).eps
 
     def divide(values: Tensor) -> Tensor:
         def normal(x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The four numbers that fix a binding's error on Gaussian pairs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from .._utils._chunks import rows_per_chunk
 
 
 class Moments(NamedTuple):
-    """The sums that give the error of recovering one side of a pair, each divided by `dim`.
+    """The sums that give the error of recovering one side of a pair, each divided by its size.
 
     Below, `M[i,j,m,n] = sum_k P[i,j,k] Q[m,n,k]` and `T[i,m] = sum_j M[i,j,m,j]`.
     """
@@ -38,15 +39,15 @@ class ScoreMoments(NamedTuple):
     mirrored: float
 
     @classmethod
-    def tied(cls, side: Moments) -> "ScoreMoments":
-        """The moments of a layer with P = Q, whose two sides have the same moments."""
-        return cls(side, side, 2 * side.gain + side.cross)
+    def tied(cls, over_keys: Moments, over_words: Moments) -> "ScoreMoments":
+        """The moments of a layer with P = Q."""
+        return cls(over_keys, over_words, over_keys.gain + over_words.gain + over_keys.cross)
 
 
 def moment_sums(P: Tensor, Q: Tensor) -> Tensor:
     """The four sums of `Moments` for recovering a, summed over any leading axes and not divided."""
-    *_, dim, _, bound_dim = P.shape
-    P, Q = P.reshape(-1, dim, dim, bound_dim), Q.reshape(-1, dim, dim, bound_dim)
+    *_, dim, key_dim, bound_dim = P.shape
+    P, Q = P.reshape(-1, dim, key_dim, bound_dim), Q.reshape(-1, dim, key_dim, bound_dim)
     mean_map = P.flatten(2) @ Q.flatten(2).mT
     P_rows, Q_rows = P.flatten(1, 2), Q.flatten(1, 2)
     if bound_dim <= 2 * dim:
@@ -59,12 +60,12 @@ def moment_sums(P: Tensor, Q: Tensor) -> Tensor:
 
 
 def _swap_by_gram(P: Tensor, Q: Tensor) -> Tensor:
-    """Sums over i and m first, which costs dim^3 bound_dim^2."""
-    groups, dim, _, bound_dim = P.shape
-    rows = rows_per_chunk(groups * dim * bound_dim**2)
+    """Sums over i and m first, which costs dim key_dim^2 bound_dim^2."""
+    groups, _, key_dim, bound_dim = P.shape
+    rows = rows_per_chunk(groups * key_dim * bound_dim**2)
     total = P.new_zeros(())
     for P_part, Q_part in zip(P.split(rows, 2), Q.split(rows, 2), strict=True):
-        shape = groups, -1, bound_dim, dim, bound_dim
+        shape = groups, -1, bound_dim, key_dim, bound_dim
         P_gram = (P_part.flatten(2).mT @ P.flatten(2)).reshape(shape)
         Q_gram = (Q_part.flatten(2).mT @ Q.flatten(2)).reshape(shape)
         total = total + (P_gram * Q_gram.transpose(2, 4)).sum()
@@ -72,26 +73,35 @@ def _swap_by_gram(P: Tensor, Q: Tensor) -> Tensor:
 
 
 def _cross_and_swap_by_slices(P: Tensor, Q_rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Sums over k first, which costs dim^4 bound_dim."""
-    groups, dim, _, _ = P.shape
+    """Sums over k first, which costs dim^2 key_dim^2 bound_dim."""
+    groups, dim, key_dim, _ = P.shape
     cross = swap = P.new_zeros(())
-    for part in P.split(rows_per_chunk(groups * dim**3), 1):
-        M = (part.flatten(1, 2) @ Q_rows.mT).reshape(-1, dim, dim, dim)
+    for part in P.split(rows_per_chunk(groups * dim * key_dim**2), 1):
+        M = (part.flatten(1, 2) @ Q_rows.mT).reshape(-1, key_dim, dim, key_dim)
         cross, swap = cross + M.square().sum(), swap + (M * M.transpose(1, 3)).sum()
     return cross, swap
 
 
-def tensor_moments(P: Tensor, Q: Tensor, R: Tensor, dim: int) -> tuple[Moments, Moments]:
+def tensor_moments(
+    P: Tensor, Q: Tensor, R: Tensor, sizes: Sequence[int]
+) -> tuple[Moments, Moments]:
     """Both sides' moments, in float64 on the CPU since not every device has it."""
     P, Q, R = (tensor.detach().cpu().double() for tensor in (P, Q, R))
-    side_a = moment_sums(P, Q) / dim
-    side_b = moment_sums(P.transpose(-3, -2), R.transpose(-3, -2)) / dim
+    side_a = moment_sums(P, Q) / sizes[0]
+    side_b = moment_sums(P.transpose(-3, -2), R.transpose(-3, -2)) / sizes[1]
     return Moments(*side_a.tolist()), Moments(*side_b.tolist())
+
+
+def noise_gains(P: Tensor, Q: Tensor, R: Tensor, sizes: Sequence[int]) -> Tensor:
+    """The mean power of one bound pair, times the factor by which each unbinding amplifies it."""
+    dim, key_dim, bound_dim = sizes
+    gains = torch.stack([Q.square().sum() / dim, R.square().sum() / key_dim])
+    return P.square().sum() / bound_dim * gains
 
 
 def score_moments(P: Tensor, Q: Tensor, dim: int) -> ScoreMoments:
     P, Q = (tensor.detach().cpu().double() for tensor in (P, Q))
-    return ScoreMoments(*tensor_moments(P, Q, Q, dim), _mirrored_sums(P, Q) / dim)
+    return ScoreMoments(*tensor_moments(P, Q, Q, (dim, dim)), _mirrored_sums(P, Q) / dim)
 
 
 def _mirrored_sums(P: Tensor, Q: Tensor) -> float:

@@ -1,5 +1,6 @@
 """Bindings that hold their tensors: ``c[k] = sum_ij P[i, j, k] a[i] b[j]``."""
 
+import math
 from typing import Any, Self
 
 import torch
@@ -11,8 +12,9 @@ from ..kernels import _stored
 from ..kernels._stored_portable import A, B, C, apply_matrices, join, outer_sums, split
 from ._aggregate._arguments import Edges
 from ._binding import Binding, Device, Tensors
+from ._guards import other_side
 from ._measurement import BlockMeasurement, Measurement, whitening_gains
-from ._moments import Moments, ScoreMoments, score_moments, tensor_moments
+from ._moments import Moments, ScoreMoments, noise_gains, score_moments, tensor_moments
 
 # Whitening needs an eigendecomposition for each block of c, which is too slow for longer blocks.
 _MAX_WHITENED = 2048
@@ -21,9 +23,10 @@ _MAX_WHITENED = 2048
 class StoredBind(Binding, FillsPlaceholders):
     """Contracts with stored tensors, dense or block-diagonal. A missing Q or R is P.
 
-    Dense tensors are ``(dim, dim, bound_dim)``. Block-diagonal ones are
-    ``(groups, block, block, copies * block)``, where c holds ``copies`` runs of ``dim`` entries,
-    and the last group is padded if ``block`` does not divide ``dim``.
+    Dense tensors are ``(dim, key_dim, bound_dim)``. Block-diagonal ones are ``(groups, a, b, c)``,
+    where each group owns the same share of all three vectors, and the last group is padded if
+    ``block`` does not divide ``dim``. A group's entries are contiguous, except where ``bound_dim``
+    is a multiple of ``dim``. Then c holds runs of ``dim`` entries, with one block for each group.
     """
 
     P: Tensor
@@ -35,9 +38,13 @@ class StoredBind(Binding, FillsPlaceholders):
     # through .to(), loading, copying and pruning.
     _shared: tuple[str, ...] = ()
     _original = "P"
+    _R_scale = 1.0  # If R is an alias, it is this multiple of the original.
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self, self._original) if name in self._shared else super().__getattr__(name)
+        if name not in self._shared:
+            return super().__getattr__(name)
+        original = getattr(self, self._original)
+        return original * self._R_scale if name == "R" and self._R_scale != 1 else original
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Early releases pickled no _shared.
@@ -64,10 +71,10 @@ class StoredBind(Binding, FillsPlaceholders):
         return _stored.product(a, b, P, C, self.bound_dim, self._copies)
 
     def unbind_a(self, c: Tensor, b: Tensor) -> Tensor:
-        return self._recover(c, b, A, self.Q)
+        return self._recover(c, b, "a", self.Q)
 
     def unbind_b(self, c: Tensor, a: Tensor) -> Tensor:
-        return self._recover(c, a, B, self.R)
+        return self._recover(c, a, "b", self.R)
 
     def frozen(self) -> "QuadraticBind":
         """A fixed copy with the same products, blocks and speed, and nothing to train or reset.
@@ -89,18 +96,20 @@ class StoredBind(Binding, FillsPlaceholders):
                 "dim=layer.dim)."
             )
         self._refresh()
-        aliases_of_P = self._shared if self._original == "P" else ()
+        aliases_of_P = set(self._shared if self._original == "P" else ())
+        if self._R_scale != 1:
+            aliases_of_P.discard("R")
         tensors = {name: getattr(self, name) for name in "PQR" if name not in aliases_of_P}
         return QuadraticBind(**tensors, dim=self.dim).train(self.training)
 
     def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
         self._refresh()
-        return self._recover(c, key, A if side == "a" else B, self.P)
+        return self._recover(c, key, side, self.P)
 
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
         a, b, P = self._promoted(a, b, self.P)
         if self.block is None:
-            return outer_sums(a, b, self.dim, self.dim).flatten(-3) @ P.flatten(0, 1)
+            return outer_sums(a, b, self.dim, self._key_dim).flatten(-3) @ P.flatten(0, 1)
         return _stored.bundle(a, b, P, self.bound_dim, self._copies)
 
     def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
@@ -112,14 +121,15 @@ class StoredBind(Binding, FillsPlaceholders):
                 return out
         return super()._aggregate(a, b, weights, edges)
 
-    def _recover(self, c: Tensor, key: Tensor, wanted: int, tensor: Tensor) -> Tensor:
+    def _recover(self, c: Tensor, key: Tensor, side: str, tensor: Tensor) -> Tensor:
         c, key, tensor = self._promoted(c, key, tensor)
+        wanted = A if side == "a" else B
         if self.block is not None:
-            return _stored.product(key, c, tensor, wanted, self.dim, self._copies)
+            return _stored.product(key, c, tensor, wanted, self._size_of(side), self._copies)
         # Contracting c first shares the large product among all the keys that query it.
         matrix = nn.functional.linear(c, tensor.flatten(0, 1))
-        matrix = matrix.unflatten(-1, (1, self.dim, self.dim))
-        return self._join(apply_matrices(matrix, self._split(key), wanted))
+        matrix = matrix.unflatten(-1, (1, self.dim, self._key_dim))
+        return self._join(apply_matrices(matrix, self._split(key, other_side(side)), wanted), side)
 
     def _promoted(self, x: Tensor, y: Tensor, tensor: Tensor) -> Tensors:
         _checks.same_device("The input", x, "the layer", tensor)
@@ -130,34 +140,30 @@ class StoredBind(Binding, FillsPlaceholders):
 
     @property
     def _copies(self) -> int:
-        return 1 if self.block is None else self.bound_dim // self.dim
+        return 1 if self.block is None or self.bound_dim % self.dim else self.bound_dim // self.dim
 
-    def _split(self, x: Tensor) -> Tensor:
-        """``(..., dim)`` to ``(..., groups, block)``."""
-        return split(x, self.block or self.dim)
+    def _block_of(self, side: str) -> int:
+        """How many entries of a, b or c belong to one group."""
+        return self._size_of(side) * (self.block or self.dim) // self.dim
 
-    def _join(self, x: Tensor) -> Tensor:
-        return join(x, self.dim)
+    def _split(self, x: Tensor, side: str) -> Tensor:
+        """Cuts a, b or c into ``(..., groups, entries)``."""
+        return split(x, self._block_of(side), self._copies if side == "c" else 1)
 
-    def _split_bound(self, c: Tensor) -> Tensor:
-        """``(..., bound_dim)`` to ``(..., groups, outputs)``."""
-        return split(c, self.block * self._copies if self.block else self.bound_dim, self._copies)
-
-    def _join_bound(self, c: Tensor) -> Tensor:
-        return join(c, self.bound_dim, self._copies)
+    def _join(self, x: Tensor, side: str) -> Tensor:
+        return join(x, self._size_of(side), self._copies if side == "c" else 1)
 
     def _grouped(self, tensor: Tensor) -> Tensor:
-        """``(groups, block, block, outputs)``, with zeros in the padding."""
+        """``(groups, a, b, c)``, with zeros in the padding."""
         if self.block is None:
             return tensor.unsqueeze(0)
         if self.dim % self.block == 0:
             return tensor
-        used = self._split(tensor.new_ones(self.dim))
-        outputs = self._split_bound(tensor.new_ones(self.bound_dim))
-        return tensor * (used[:, :, None, None] * used[:, None, :, None] * outputs[:, None, None])
+        a, b, c = (self._split(tensor.new_ones(self._size_of(side)), side) for side in "abc")
+        return tensor * (a[:, :, None, None] * b[:, None, :, None] * c[:, None, None])
 
     def _block_tensors(self) -> Tensors:
-        """P, Q and R as ``(groups, block, block, outputs)``, whatever the layout. For training."""
+        """P, Q and R as ``(groups, a, b, c)``, whatever the layout. For training."""
         self._refresh()
         return self._grouped(self.P), self._grouped(self.Q), self._grouped(self.R)
 
@@ -168,7 +174,7 @@ class StoredBind(Binding, FillsPlaceholders):
 
     def _with_tensor(self, P: Tensor) -> "StoredBind":
         """A layer of this layout that binds with another P."""
-        layer = StoredBind(self.dim, self.bound_dim)
+        layer = StoredBind(self.dim, self.bound_dim, key_dim=self._key_dim)
         layer.block = self.block
         layer._store({"P": P.view_as(self.P)})
         return layer
@@ -179,7 +185,12 @@ class StoredBind(Binding, FillsPlaceholders):
         return super()._tensors(device, dtype)
 
     def _moments(self) -> tuple[Moments, Moments]:
-        return tensor_moments(*self._block_tensors(), self.dim)
+        return tensor_moments(*self._block_tensors(), self._sizes)
+
+    def _noise_gains(self) -> tuple[float, float]:
+        P, Q, R = (tensor.detach().cpu().double() for tensor in self._block_tensors())
+        gain_a, gain_b = noise_gains(P, Q, R, self._sizes).tolist()
+        return gain_a, gain_b
 
     def _score_moments(self) -> ScoreMoments:
         return score_moments(*self._block_tensors()[:2], self.dim)
@@ -194,7 +205,7 @@ class StoredBind(Binding, FillsPlaceholders):
         return False
 
     def _scratch_size(self) -> int:
-        return self.dim * (self.block or self.dim)
+        return self.dim * self._block_of("b")
 
 
 class StoredMeasurement(BlockMeasurement[StoredBind]):
@@ -209,21 +220,21 @@ class StoredMeasurement(BlockMeasurement[StoredBind]):
         energies, axes = torch.linalg.eigh(rows.mT @ rows)
         gains = whitening_gains(energies.flatten()).view_as(energies)
         mixing = axes * gains.unsqueeze(1) @ axes.mT
-        c = self.layer._join_bound(
-            torch.einsum("...gk,gkl->...gl", self._bound_in_blocks(c), mixing)
-        )
+        c = torch.einsum("...gk,gkl->...gl", self._bound_in_blocks(c), mixing)
+        c = self.layer._join(c, "c")
         return type(self)(self.layer._with_tensor(rows @ mixing), self.keys, self.side), c
 
     @property
     def _block(self) -> int:
-        return self.layer.block or self.layer.dim
+        return self.layer._block_of(self.side)
 
     def _bound_in_blocks(self, c: Tensor) -> Tensor:
-        return self.layer._split_bound(c)
+        return self.layer._split(c, "c")
 
     def _matrices(self) -> Tensor:
         equation = "gijk,...gj->...gki" if self.side == "a" else "gijk,...gi->...gkj"
-        return torch.einsum(equation, self._tensor(), self._in_blocks(self.keys))
+        keys = self.layer._split(self.keys, other_side(self.side))
+        return torch.einsum(equation, self._tensor(), keys)
 
     def _tensor(self) -> Tensor:
         self.layer._refresh()
@@ -238,7 +249,7 @@ def floating(dtype: torch.dtype | None) -> torch.dtype:
 
 
 def draw(tensor: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Fills a tensor with Gaussian numbers, at the variance that makes P = Q = R unbiased."""
+    """Fills a tensor with Gaussian numbers, at the variance that makes P = Q unbiased."""
     _checks.generator(generator)
     if tensor.is_meta:
         return tensor
@@ -252,12 +263,11 @@ def check_tensors(P: Tensor, *, allow_blocks: bool = False, **others: Tensor) ->
         _checks.real_tensor(name, tensor)
         shape = tuple(tensor.shape)
         in_blocks = allow_blocks and len(shape) == 4
-        is_square = len(shape) == 3 + in_blocks and shape[-3] == shape[-2] and 0 not in shape
-        if not is_square or (in_blocks and shape[3] % shape[2]):
-            or_blocks = " or (groups, block, block, d * block)" if allow_blocks else ""
+        if len(shape) != 3 + in_blocks or 0 in shape:
+            or_blocks = ", with or without a first axis for blocks" if allow_blocks else ""
             raise ValueError(
-                f"{name} must have shape (dim, dim, bound_dim){or_blocks}, indexed by a, b and c, "
-                f"but has shape {shape}."
+                f"{name} must have shape (dim, key_dim, bound_dim), indexed by a, b and c"
+                f"{or_blocks}, but has shape {shape}."
             )
         if shape != P.shape:
             raise ValueError(f"{name} must have P's shape {tuple(P.shape)}, but has {shape}.")
@@ -267,12 +277,12 @@ class QuadraticBind(StoredBind):
     """A binding by fixed tensors of your own, of which it keeps copies as buffers.
 
     Args:
-        P: `(dim, dim, bound_dim)`. It binds: `c[k] = sum(P[i, j, k] * a[i] * b[j])`. For a
-            block-diagonal layer it is `(groups, block, block, d * block)`, as in
-            `LearnableQuadraticBind`, and `bound_dim` is `d * dim`.
+        P: `(dim, key_dim, bound_dim)`. It binds: `c[k] = sum(P[i, j, k] * a[i] * b[j])`. For a
+            block-diagonal layer it has a first axis for the blocks, as in
+            `LearnableQuadraticBind`, and the other axes have the three sizes of one block.
         Q: The same shape, by default P. It unbinds: `a[i] = sum(Q[i, j, k] * b[j] * c[k])`.
         R: The same for b: `b[j] = sum(R[i, j, k] * a[i] * c[k])`.
-        dim: The size of a and b, if the last block is shorter than the others.
+        dim: The size of a, if the last block is shorter than the others.
         device: Where the tensors are held.
         dtype: Their floating-point type.
 
@@ -295,9 +305,10 @@ class QuadraticBind(StoredBind):
     ) -> None:
         others = {name: tensor for name, tensor in (("Q", Q), ("R", R)) if tensor is not None}
         check_tensors(P, allow_blocks=True, **others)
-        dim, block = _checked_dim(dim, P), P.shape[1] if P.ndim == 4 else None
-        super().__init__(dim, P.shape[-1] if block is None else P.shape[-1] // block * dim)
-        self.block = block
+        dim = _checked_dim(dim, P)
+        key_dim, bound_dim = (size * dim // P.shape[-3] for size in P.shape[-2:])
+        super().__init__(dim, bound_dim, key_dim=key_dim)
+        self.block = P.shape[1] if P.ndim == 4 else None
         dtype = floating(dtype or _dtypes.common_dtype(P, *others.values()))
         device = P.device if device is None else device
         given = {name: _checks.plain(x).detach() for name, x in {"P": P, **others}.items()}
@@ -314,6 +325,11 @@ def _checked_dim(dim: int | None, P: Tensor) -> int:
     if not least <= dim <= most:
         allowed = f"from {least} to {most}" if least < most else most
         raise ValueError(f"For P of shape {tuple(P.shape)}, dim must be {allowed}, but got {dim}.")
+    if dim % (step := P.shape[-3] // math.gcd(*P.shape[-3:])):
+        raise ValueError(
+            f"For P of shape {tuple(P.shape)}, dim must be a multiple of {step}, so that the last "
+            f"block has whole sizes for b and c too, but got {dim}."
+        )
     return dim
 
 
@@ -322,11 +338,14 @@ def _copied(tensor: Tensor, device: Device, dtype: torch.dtype) -> Tensor:
 
 
 class RandomQuadraticBind(StoredBind):
-    """`P = Q = R`, drawn once from `N(0, 1 / (dim * bound_dim))` and kept in the state dict.
+    """One tensor, drawn once from `N(0, 1 / (key_dim * bound_dim))` and kept in the state dict.
+
+    It is both P and Q. R is `key_dim / dim` times as large, so that both sides are unbiased.
 
     Args:
-        dim: The size of a and b.
+        dim: The size of a.
         bound_dim: The size of c. By default `dim`.
+        key_dim: The size of b. By default `dim`.
         generator: Draws the tensors. By default, torch's global generator does.
         device: Where the tensors are held.
         dtype: Their floating-point type.
@@ -343,19 +362,21 @@ class RandomQuadraticBind(StoredBind):
         dim: int,
         bound_dim: int | None = None,
         *,
+        key_dim: int | None = None,
         generator: torch.Generator | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(dim, bound_dim)
+        super().__init__(dim, bound_dim, key_dim=key_dim)
+        self._R_scale = self._key_dim / self.dim
         dtype = floating(dtype)
         _checks.size_limit(
             f"RandomQuadraticBind({self.dim}, {self.bound_dim})",
-            self.dim**2 * self.bound_dim,
+            math.prod(self._sizes),
             "Use OctonionBind or LearnableQuadraticBind with block=8",
             dtype,
         )
-        P = torch.empty(self.dim, self.dim, self.bound_dim, device=device, dtype=dtype)
+        P = torch.empty(self._sizes, device=device, dtype=dtype)
         self._store({"P": draw(P, generator)})
 
     @torch.no_grad()

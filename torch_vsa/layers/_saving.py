@@ -15,6 +15,7 @@ from ._cayley_dickson import (
     QuaternionBind,
 )
 from ._hrr import HRRBind
+from ._hurwitz_radon import HurwitzRadonBind
 from ._learnable import LearnableQuadraticBind
 from ._quadratic import QuadraticBind, RandomQuadraticBind
 from ._sum import SumBind
@@ -36,6 +37,7 @@ _CLASSES: dict[str, type[Binding]] = {
         ComplexBind,
         HadamardBind,
         HRRBind,
+        HurwitzRadonBind,
         LearnableQuadraticBind,
         OctonionBind,
         QuadraticBind,

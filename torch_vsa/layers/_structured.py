@@ -1,4 +1,4 @@
-"""The base class of the layers that have no parameters and P = Q = R."""
+"""The base class of the layers that have no parameters, and P = Q."""
 
 from typing import Any, Literal
 
@@ -14,8 +14,12 @@ Scale = Literal["unbiased", "mmse"]
 class StructuredBind(Binding):
     """``"unbiased"`` gives ``E[a_hat] = a``; ``"mmse"`` the least error for ``pairs`` pairs."""
 
-    def __init__(self, dim: int, bound_dim: int | None, scale: Scale, pairs: int) -> None:
-        super().__init__(dim, bound_dim)
+    _R_over_P = 1.0  # R is this multiple of P. Only keys of another size than values change it.
+
+    def __init__(
+        self, dim: int, bound_dim: int | None, scale: Scale, pairs: int, key_dim: int | None = None
+    ) -> None:
+        super().__init__(dim, bound_dim, key_dim=key_dim)
         self.scale = _checks.choice("scale", scale, ("unbiased", "mmse"))
         self.pairs = _checks.count("pairs", pairs)
 
@@ -28,11 +32,26 @@ class StructuredBind(Binding):
         factor = 1 / (1 + unbiased.error(self.pairs)) if self.scale == "mmse" else 1.0
         return factor**0.5, unbiased.scaled(factor)
 
+    def _set_R(self, factor_a: float, factor_b: float) -> None:
+        """Scales R for the size of the keys, given the factors of `_shrink` for a and for b."""
+        self._R_over_P = (factor_b / factor_a) ** 2 * self._key_dim / self.dim
+
     def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
+        if side == "b" and self._R_over_P != 1:
+            return self.unbind_b(c, key) / self._R_over_P
         return unbind(self, c, key, side)
 
+    def _noise_gains(self) -> tuple[float, float]:
+        # Q and R are multiples of P, so each signal is the product of their norms with that of P.
+        side_a, side_b = self._moments()
+        dim, key_dim, bound_dim = self._sizes
+        return side_a.signal**2 * dim / bound_dim, side_b.signal**2 * key_dim / bound_dim
+
     def _score_moments(self) -> ScoreMoments:
-        return ScoreMoments.tied(self._moments()[0])
+        # The scores take the moments of b with Q in place of R, and divide them by dim.
+        side_a, side_b = self._moments()
+        over_words = (x * (self._key_dim / self.dim) for x in side_b.scaled(1 / self._R_over_P))
+        return ScoreMoments.tied(side_a, Moments(*over_words))
 
     def _takes_any_dtype(self) -> bool:
         return True
@@ -45,7 +64,7 @@ class StructuredBind(Binding):
 
 
 def unbind(layer: Binding, c: Tensor, key: Tensor, side: str) -> Tensor:
-    """Unbinds the named side. Where P = Q = R, this is also the adjoint of binding."""
+    """Unbinds the named side."""
     return layer.unbind_a(c, key) if side == "a" else layer.unbind_b(c, key)
 
 

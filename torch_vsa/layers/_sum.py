@@ -41,5 +41,8 @@ class SumBind(Binding):
         side = Moments(signal=1.0, gain=1.0, cross=2.0, swap=-2.0)
         return side, side
 
+    def _noise_gains(self) -> tuple[float, float]:
+        return 2.0, 2.0  # The power of a + b, which unbinding does not amplify.
+
     def _options(self) -> dict[str, Any]:
         return {"dim": self.dim}

@@ -16,30 +16,35 @@ from ._structured import Scale, StructuredBind
 
 
 class TensorProductBind(StructuredBind):
-    """The outer product: `c[i * dim + j] = a[i] * b[j] / sqrt(dim)`.
+    """The outer product: `c[i * key_dim + j] = a[i] * b[j] / sqrt(key_dim)`.
 
-    The error for L pairs is (L + 1) / `dim`.
+    For L pairs, the error of a is (L + 1) / `key_dim`, and that of b is (L + 1) / `dim`.
 
     Args:
-        dim: The size of a and b.
+        dim: The size of a.
+        key_dim: The size of b. By default `dim`.
         scale: `"unbiased"` unbinds to the value on average. `"mmse"` shrinks the result to the
             least mean squared error, which turns an error e into e / (1 + e).
         pairs: The bundle size that `"mmse"` is tuned for. Bundles may have any size.
 
     Shape:
-        - Input: a and b, each `(..., dim)`. Leading axes broadcast.
-        - Output: `(..., dim**2)`.
+        - Input: a is `(..., dim)` and b is `(..., key_dim)`. Leading axes broadcast.
+        - Output: `(..., dim * key_dim)`.
 
     Examples:
         >>> TensorProductBind(16).bound_dim
         256
     """
 
-    def __init__(self, dim: int, *, scale: Scale = "unbiased", pairs: int = 1) -> None:
+    def __init__(
+        self, dim: int, *, key_dim: int | None = None, scale: Scale = "unbiased", pairs: int = 1
+    ) -> None:
         dim = _checks.count("dim", dim)
-        super().__init__(dim, dim**2, scale, pairs)
-        factor, self._side = self._shrink(1 / dim, 1 / dim)
-        self._factor = factor / dim**0.5
+        key_dim = dim if key_dim is None else _checks.count("key_dim", key_dim)
+        super().__init__(dim, dim * key_dim, scale, pairs, key_dim)
+        (factor, _), (factor_b, _) = self._sides()
+        self._factor = factor / key_dim**0.5
+        self._set_R(factor, factor_b)
 
     def bind(self, a: Tensor, b: Tensor) -> Tensor:
         return ((a * self._factor).unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
@@ -48,7 +53,7 @@ class TensorProductBind(StructuredBind):
         return einsum("...ij,...j->...i", self._matrix(c), b * self._factor)
 
     def unbind_b(self, c: Tensor, a: Tensor) -> Tensor:
-        return einsum("...ij,...i->...j", self._matrix(c), a * self._factor)
+        return einsum("...ij,...i->...j", self._matrix(c), a * (self._factor * self._R_over_P))
 
     def _measurement(self, keys: Tensor, side: str) -> Measurement:
         return OuterMeasurement(self, keys, side)
@@ -61,22 +66,33 @@ class TensorProductBind(StructuredBind):
         return unit_length(b) / self._factor
 
     def _dual(self, key: Tensor, noise: float) -> Tensor:
-        return inverse_length(key, self._factor, noise)
+        dual = inverse_length(key, self._factor, noise)
+        return dual if int(key.shape[-1]) == self._key_dim else dual / self._R_over_P
 
     def _moments(self) -> tuple[Moments, Moments]:
-        return self._side, self._side
+        (_, side_a), (_, side_b) = self._sides()
+        return side_a, side_b
+
+    def _sides(self) -> list[tuple[float, Moments]]:
+        return [self._shrink(1 / size, 1 / size) for size in (self._key_dim, self.dim)]
 
     def _matrix(self, c: Tensor) -> Tensor:
-        return c.unflatten(-1, (self.dim, self.dim))
+        return c.unflatten(-1, (self.dim, self._key_dim))
 
     def _options(self) -> dict[str, Any]:
-        return {"dim": self.dim, "scale": self.scale, "pairs": self.pairs}
+        return {"dim": self.dim, **self._key_option(), "scale": self.scale, "pairs": self.pairs}
 
 
 class OuterMeasurement(MatrixMeasurement):
+    def _in_rows(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-1)
+
+    def _as_matrix(self, c: Tensor) -> Tensor:
+        return self.layer._matrix(c)
+
     @property
     def _energy_width(self) -> int:
-        return self.layer.dim
+        return max(self.layer._sizes[:2])
 
     def _energy_features(self) -> tuple[Tensor, Features]:
-        return self.echo(self.keys.new_ones(self.layer.dim)), torch.square
+        return self.echo(self.keys.new_ones(self.size)), torch.square

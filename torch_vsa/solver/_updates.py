@@ -1,5 +1,8 @@
 """One iteration of each method. Each takes P, Q and R, and returns new ones with their errors."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -15,36 +18,58 @@ _JOINT_STEPS, _JOINT_TOLERANCE = 100, 1e-4
 _WORST_CONDITION = 100.0
 
 
-def exact(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
+class Problem(NamedTuple):
+    """What the solver minimises."""
+
+    pairs: int
+    sides: str = "ab"  # Only these errors shape P. Q and R both follow it.
+    ridge: float = 0.0  # As in `Gamma`.
+
+    def gamma(self, given: Tensor, side: str) -> Gamma:
+        return Gamma(given, self.pairs, side, self.ridge)
+
+
+def exact(P: Tensor, Q: Tensor, R: Tensor, problem: Problem) -> Iteration:
     """The paper's Algorithm 1. It solves for each tensor's change, so the ridge adds no bias."""
 
-    def update(tensor: Tensor, gamma: Gamma) -> Tensor:
-        return tensor + gamma.solve(gamma.target - gamma(tensor))
+    def update(tensor: Tensor, gamma: Gamma) -> tuple[Tensor, None]:
+        return tensor + gamma.solve(gamma.target - gamma(tensor)), None
 
-    Q = update(Q, Gamma(P, pairs, "a"))
-    P = update(P, side_a := Gamma(Q, pairs, "a"))
-    R = update(R, Gamma(P, pairs, "b"))
-    P = update(P, side_b := Gamma(R, pairs, "b"))
-    return (P, Q, R), (side_a.error(P), side_b.error(P))
+    return _in_turn(P, Q, R, problem, update)
 
 
-def fast(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
+def fast(P: Tensor, Q: Tensor, R: Tensor, problem: Problem) -> Iteration:
     """The updates of `exact`, each approximated by a few warm-started conjugate-gradient steps."""
-    Q, _ = _minimise(Q, [Gamma(P, pairs, "a")], _FAST_STEPS)
-    P, _ = _minimise(P, [side_a := Gamma(Q, pairs, "a")], _FAST_STEPS)
-    R, _ = _minimise(R, [Gamma(P, pairs, "b")], _FAST_STEPS)
-    P, residual = _minimise(P, [side_b := Gamma(R, pairs, "b")], _FAST_STEPS)
-    return (P, Q, R), (side_a.error(P), side_b.error(P, R - residual))
+    return _in_turn(P, Q, R, problem, lambda x, gamma: _minimise(x, [gamma], _FAST_STEPS))
 
 
-def joint(P: Tensor, Q: Tensor, R: Tensor, pairs: int) -> Iteration:
-    """Updates P for the sum of both errors at once, so that no update can raise that sum."""
+def _in_turn(
+    P: Tensor,
+    Q: Tensor,
+    R: Tensor,
+    problem: Problem,
+    update: Callable[[Tensor, Gamma], tuple[Tensor, Tensor | None]],
+) -> Iteration:
+    """Updates Q, P, R and P. ``update`` gives the new tensor, and its residual if that is known."""
+    Q, _ = update(Q, problem.gamma(P, "a"))
+    side_a = problem.gamma(Q, "a")
+    if "a" in problem.sides:
+        P, _ = update(P, side_a)
+    R, _ = update(R, problem.gamma(P, "b"))
+    side_b, residual = problem.gamma(R, "b"), None
+    if "b" in problem.sides:
+        P, residual = update(P, side_b)
+    return (P, Q, R), (side_a.error(P), side_b.error(P, None if residual is None else R - residual))
+
+
+def joint(P: Tensor, Q: Tensor, R: Tensor, problem: Problem) -> Iteration:
+    """Updates P for the sum of the errors at once, so that no update can raise that sum."""
     limits = _JOINT_STEPS, _JOINT_TOLERANCE
-    Q, _ = _minimise(Q, [Gamma(P, pairs, "a")], *limits)
-    R, _ = _minimise(R, [Gamma(P, pairs, "b")], *limits)
-    side_a, side_b = Gamma(Q, pairs, "a"), Gamma(R, pairs, "b")
-    P, _ = _minimise(P, [side_a, side_b], *limits)
-    return (P, Q, R), (side_a.error(P), side_b.error(P))
+    Q, _ = _minimise(Q, [problem.gamma(P, "a")], *limits)
+    R, _ = _minimise(R, [problem.gamma(P, "b")], *limits)
+    gammas = {"a": problem.gamma(Q, "a"), "b": problem.gamma(R, "b")}
+    P, _ = _minimise(P, [gammas[side] for side in problem.sides], *limits)
+    return (P, Q, R), (gammas["a"].error(P), gammas["b"].error(P))
 
 
 def _minimise(
@@ -56,11 +81,15 @@ def _minimise(
     """
     first, *others = sides
 
-    def apply(x: Tensor) -> Tensor:
-        return sum((side(x) for side in others), first(x))
+    def total(part: Callable[[Gamma], Tensor]) -> Tensor:
+        # Gamma is that of the error times the size of its side.
+        return sum((part(x) * (len(first.slices) / len(x.slices)) for x in others), part(first))
 
-    target = sum((side.target for side in others), first.target)
-    inverse = matrix_power(sum((side.gram for side in others), first.gram), -1, floor=1e-5)
+    def apply(x: Tensor) -> Tensor:
+        return total(lambda side: side(x))
+
+    target = total(lambda side: side.target)
+    inverse = matrix_power(total(lambda side: side.gram), -1, floor=1e-5)
     residual = target - apply(tensor)
     # Stop once the residual is only rounding error. Gamma can be singular, and further steps would
     # then grow without bound.
@@ -72,13 +101,15 @@ def _minimise(
     return tensor + change, residual
 
 
-def rebalanced(P: Tensor, Q: Tensor, R: Tensor) -> Tensors:
+def rebalanced(P: Tensor, Q: Tensor, R: Tensor, problem: Problem) -> Tensors:
     """Whitens the axis of c in P if it has become ill-conditioned or badly scaled.
 
     ``P A, Q inv(A).T, R inv(A).T`` have the same errors for any invertible A, so the iteration can
-    drift in that direction.
+    drift in that direction. With noise, that holds only if A is a multiple of a rotation.
     """
     gram = composition_gram(P.cpu().double())
+    if problem.ridge:
+        gram = torch.eye(len(gram), dtype=gram.dtype, device=gram.device) * gram.diagonal().mean()
     smallest, largest = torch.linalg.eigvalsh(gram)[[0, -1]].tolist()
     if largest < _WORST_CONDITION * smallest and 1e-4 < largest < 1e4:
         return P, Q, R

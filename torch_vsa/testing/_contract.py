@@ -3,13 +3,20 @@
 import torch
 
 from ..layers._binding import Binding
-from ._inputs import assert_same, assert_true, has_small_tensors, method_calls, random_input
+from ._inputs import (
+    assert_same,
+    assert_true,
+    has_small_tensors,
+    method_calls,
+    random_input,
+    random_pair,
+)
 
 
 def shapes(layer: Binding) -> None:
-    """A result must have the leading axes of its inputs, and a last axis of bound_dim or dim."""
+    """A result must have the leading axes of its inputs, and the size of c, a or b."""
     for lead in [(), (1,), (2, 3), (0,), (2, 0)]:
-        widths = layer.bound_dim, layer.dim, layer.dim
+        widths = layer.bound_dim, layer.dim, layer._key_dim
         for (method, x, y), width in zip(method_calls(layer, lead, lead), widths, strict=True):
             found, wanted = tuple(method(x, y).shape), (*lead, width)
             assert_true(found == wanted, f"{method.__name__} gave {found}, not {wanted}.")
@@ -44,7 +51,7 @@ def isolation(layer: Binding) -> None:
 
 def bundling(layer: Binding) -> None:
     """bundle must be the weighted sum of the bindings, and zero for no pairs."""
-    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 3, layer.dim)
+    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 3, layer._key_dim)
     weights, bound = random_input(layer, 2, 3), layer.bind(a, b)
     assert_same(layer(a, b), bound)
     assert_same(layer.bundle(a, b), bound.sum(-2))
@@ -56,7 +63,7 @@ def bundling(layer: Binding) -> None:
 
 def aggregation(layer: Binding) -> None:
     """aggregate must be the weighted sum of the bindings at each target."""
-    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 2, layer.dim)
+    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 2, layer._key_dim)
     weights = random_input(layer, 5)
     indices = torch.tensor([[0, 2, 1, 0, 1], [3, 0, 3, 3, 1], [1, 0, 1, 0, 0]], device=a.device)
     source, target, kind = indices
@@ -89,12 +96,12 @@ def recovery(layer: Binding) -> None:
     """The result of unbinding must correlate with the vector that was bound."""
     if not layer._must_recover():
         return
-    a, b = random_input(layer, 2, 256, layer.dim)
+    a, b = random_pair(layer, 256)
     c = layer.bind(a, b)
     for name, estimate, truth in (("a", layer.unbind_a(c, b), a), ("b", layer.unbind_b(c, a), b)):
         cosine = float(torch.cosine_similarity(estimate.flatten(), truth.flatten(), 0).detach())
         # This is half of the cosine that a random binding tensor reaches.
-        least = 0.5 / (3 + layer.dim / layer.bound_dim) ** 0.5
+        least = 0.5 / (3 + truth.shape[-1] / layer.bound_dim) ** 0.5
         assert_true(
             cosine > least,
             f"unbind_{name} has a cosine similarity of only {cosine:.2f} with the true {name}.",
@@ -103,7 +110,7 @@ def recovery(layer: Binding) -> None:
 
 def unitary(layer: Binding) -> None:
     """If the layer has unitary keys, they must unbind exactly, and be finite for a zero input."""
-    a, b = random_input(layer, 2, 3, layer.dim)
+    a, b = random_pair(layer, 3)
     b[0] = 0
     try:
         key = layer.unitary(b.requires_grad_())
@@ -111,13 +118,13 @@ def unitary(layer: Binding) -> None:
         return
     assert_same(layer.unbind_a(layer.bind(a, key), key), a)
     assert_same(layer.unitary(key), key)
-    gradient = torch.autograd.grad(key, b, a)[0]
+    gradient = torch.autograd.grad(key, b, random_input(layer, *b.shape))[0]
     assert_true(gradient.isfinite().all(), "The gradient of unitary is not finite.")
 
 
 def dual(layer: Binding) -> None:
     """If the layer has dual keys, they must unbind a and b exactly, and be finite at zero."""
-    a, b = random_input(layer, 2, 3, layer.dim)
+    a, b = random_pair(layer, 3)
     try:
         key = layer.dual(b)
     except NotImplementedError:
@@ -128,7 +135,7 @@ def dual(layer: Binding) -> None:
     b[0] = 0
     for noise in (0.0, 0.5):
         key = layer.dual(b.requires_grad_(), noise)
-        gradient = torch.autograd.grad(key, b, a)[0]
+        gradient = torch.autograd.grad(key, b, random_input(layer, *b.shape))[0]
         assert_true(
             key.isfinite().all() and gradient.isfinite().all(), "dual is not finite at zero."
         )
@@ -147,7 +154,7 @@ def refusals(layer: Binding) -> None:
     """A wrong last axis, a complex tensor or a list must raise a TypeError or ValueError."""
     for method, x, y in method_calls(layer):
         wrong = [torch.cat([y, y], -1), y.to(torch.complex128), y.tolist()]
-        for argument in wrong + [y[:, :1]] * (layer.dim > 1):
+        for argument in wrong + [y[:, :1]] * (y.shape[-1] > 1):
             try:
                 method(x, argument)  # type: ignore[arg-type]
             except (TypeError, ValueError):

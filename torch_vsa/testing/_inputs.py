@@ -1,5 +1,6 @@
 """What the checks share: random inputs, assertions, and a model that wraps a layer."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from contextvars import ContextVar
@@ -25,8 +26,13 @@ def random_input(layer: Binding, *shape: int) -> Tensor:
     return _dtypes.moved(noise, *layer._placement())
 
 
+def random_pair(layer: Binding, *lead: int) -> tuple[Tensor, Tensor]:
+    """Values and keys with these leading axes."""
+    return random_input(layer, *lead, layer.dim), random_input(layer, *lead, layer._key_dim)
+
+
 def has_small_tensors(layer: Binding) -> bool:
-    return layer.bilinear and layer.dim**2 * layer.bound_dim <= 2**22
+    return layer.bilinear and math.prod(layer._sizes) <= 2**22
 
 
 def key_methods(layer: Binding) -> list[Callable[[Tensor], Tensor]]:
@@ -34,7 +40,7 @@ def key_methods(layer: Binding) -> list[Callable[[Tensor], Tensor]]:
     found: list[Callable[[Tensor], Tensor]] = []
     for method in (layer.unitary, layer.dual):
         with suppress(NotImplementedError):
-            method(random_input(layer, layer.dim))
+            method(random_input(layer, layer._key_dim))
             found.append(method)
     return found
 
@@ -43,12 +49,9 @@ def method_calls(
     layer: Binding, x_lead: tuple[int, ...] = (3,), y_lead: tuple[int, ...] = (3,)
 ) -> Iterator[tuple[Method, Tensor, Tensor]]:
     """Yields ``bind``, ``unbind_a`` and ``unbind_b``, each with two random arguments."""
-    for method, width in (
-        (layer.bind, layer.dim),
-        (layer.unbind_a, layer.bound_dim),
-        (layer.unbind_b, layer.bound_dim),
-    ):
-        yield method, random_input(layer, *x_lead, width), random_input(layer, *y_lead, layer.dim)
+    a, b, c = layer._sizes
+    for method, x, y in (layer.bind, a, b), (layer.unbind_a, c, b), (layer.unbind_b, c, a):
+        yield method, random_input(layer, *x_lead, x), random_input(layer, *y_lead, y)
 
 
 def assert_same(actual: Tensor, expected: Tensor, tolerance: float = 1e-10) -> None:
@@ -81,5 +84,4 @@ class Host(nn.Module):
         return torch.cat(results, -1)
 
     def inputs(self, batch: int = 3) -> tuple[Tensor, Tensor]:
-        shape = batch, 2, self.layer.dim
-        return random_input(self.layer, *shape), random_input(self.layer, *shape)
+        return random_pair(self.layer, batch, 2)

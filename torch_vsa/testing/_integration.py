@@ -37,7 +37,8 @@ def transforms(layer: Binding) -> None:
     assert_same(func.grad(loss)(a), expected)
     assert_same(func.vmap(func.grad(lambda a, b: host(a, b).sin().sum()))(a, b), expected)
     assert_same(func.jacrev(loss)(a), expected)
-    assert_same(func.jvp(loss, (a,), (b,))[1], (expected * b).sum(), 1e-7)
+    step = random_input(layer, *a.shape)
+    assert_same(func.jvp(loss, (a,), (step,))[1], (expected * step).sum(), 1e-7)
 
 
 def inference(layer: Binding) -> None:
@@ -96,7 +97,7 @@ def compile(layer: Binding) -> None:
         found, expected = compiled(*inputs), host(*inputs)
         assert_same(found, expected)
         both = [torch.autograd.grad(each.sin().sum(), inputs) for each in (found, expected)]
-        assert_same(torch.cat(both[0]), torch.cat(both[1]))
+        assert_same(torch.cat(both[0], -1), torch.cat(both[1], -1))
 
 
 def _exported(host: Host) -> torch.export.ExportedProgram:

@@ -20,6 +20,7 @@ from ._inputs import (
     key_methods,
     method_calls,
     random_input,
+    random_pair,
 )
 
 
@@ -54,7 +55,7 @@ def subclasses(layer: Binding) -> None:
     found = host(a.as_subclass(_Labelled), b.as_subclass(_LabelledOtherwise))
     assert_true(type(found) is Tensor, f"A result is a {type(found).__name__}.")
     both = [torch.autograd.grad(each.sin().sum(), (a, b)) for each in (found, host(a, b))]
-    assert_same(torch.cat(both[0]), torch.cat(both[1]))
+    assert_same(torch.cat(both[0], -1), torch.cat(both[1], -1))
 
 
 def ambient(layer: Binding) -> None:
@@ -88,7 +89,7 @@ def pruning(layer: Binding) -> None:
         with warnings.catch_warnings(action="ignore"):  # The older weight_norm is deprecated.
             for name in names:
                 rewrite(rewritten, name)
-        a, b = random_input(layer, 2, 3, layer.dim)
+        a, b = random_pair(layer, 3)
         for method, x, y in [*method_calls(rewritten), (rewritten.bundle, a, b)]:
             _perturb_parameters(rewritten)
             found = method(x.requires_grad_(), y)

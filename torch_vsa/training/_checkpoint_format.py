@@ -39,8 +39,13 @@ ARGUMENTS = {
     "seed": "seed",
 }
 
+# These arguments are passed on and stored only if they differ from these defaults, because older
+# subclasses may not accept them, or may use their names for something else.
+OPTIONAL_ARGUMENTS: dict[str, Any] = {"sides": "both", "noise": 0.0}
+
 # The settings that older checkpoints lack, each with the value that those runs implicitly had.
-ADDED_SETTINGS = {"batches": "bundles", "init": None, "module": None}
+ADDED_SETTINGS = {"batches": "bundles", "init": None, "module": None, "N_b": None}
+ADDED_SETTINGS |= OPTIONAL_ARGUMENTS
 
 _TIED_BY_TENSORS: dict[tuple[str, ...], Tied] = {
     ("P",): True,
@@ -80,10 +85,19 @@ def save_plain_arguments(module: "LightningModule") -> tuple[str, ...]:
     # On batch_size=None, Lightning's tuner fails obscurely. Without the entry, its error is clear.
     if plain.get("batch_size", 0) is None:
         others["batch_size"] = plain.pop("batch_size")
+    for name, default in OPTIONAL_ARGUMENTS.items():
+        takers = [x for x in type(module).__mro__ if name in _parameters_of(x)]
+        if len(takers) == 1 and name in plain and plain[name] == default:
+            others[name] = plain.pop(name)
     module.hparams.clear()
     module.save_hyperparameters(ignore=["layer", "data", *others], logger=False)
     module.hparams.update(plain)
     return omitted
+
+
+def _parameters_of(cls: type) -> Mapping[str, Any]:
+    """The parameters of the constructor that this very class defines."""
+    return inspect.signature(vars(cls)["__init__"]).parameters if "__init__" in vars(cls) else {}
 
 
 def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[str, ...]) -> None:
@@ -101,7 +115,7 @@ def add_entries(contents: Contents, module: Any, batches: str, omitted: tuple[st
 def run_settings(contents: Contents) -> dict[str, Any]:
     """The settings in a checkpoint of `train`, with those filled in that older versions lack."""
     stored = contents["torch_vsa"]["settings"]
-    implied = dict(ADDED_SETTINGS)
+    implied = ADDED_SETTINGS | {"N_b": stored["N"]}
     if "data.holdout" in stored:
         implied["data.keys_holdout"] = stored["data.holdout"]
     return implied | stored
@@ -200,10 +214,10 @@ def _empty_layer(contents: Contents) -> LearnableQuadraticBind:
             "and pass it as layer=."
         )
     P, block = state["P"], None
-    dim, bound_dim = P.shape[-2:]
+    dim = P.shape[-3]
     if P.ndim == 4:
         block = dim
         dim = (len(P) - 1) * block + (len(state["last_block"]) if "last_block" in state else block)
-        bound_dim = bound_dim // block * dim
-    options: dict[str, Any] = {"block": block, "tied": tied, "dtype": P.dtype}
+    key_dim, bound_dim = (size * dim // P.shape[-3] for size in P.shape[-2:])
+    options: dict[str, Any] = {"key_dim": key_dim, "block": block, "tied": tied, "dtype": P.dtype}
     return LearnableQuadraticBind(dim, bound_dim, generator=torch.Generator(), **options)

@@ -7,8 +7,8 @@ covariance C of a bound pair matter:
 
     error_a = mean |(a P(b) + (L - 1) m) Q(b).T - a|**2 + (L - 1) trace(C mean(Q(b).T Q(b)))
 
-The second term is the crosstalk, and takes the same time for any L. For error_b, a and b swap
-places, and R replaces Q.
+The second term is the crosstalk, and takes the same time for any L. Noise on the bundle adds its
+variance to the diagonal of (L - 1) C. For error_b, a and b swap places, and R replaces Q.
 """
 
 from typing import Any
@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from .._utils import _dtypes
+from ..layers._guards import other_side
 from ..layers._quadratic import StoredBind
 from ._datasets._pairs import PairSource, VectorDataset
 
@@ -30,53 +31,75 @@ def grid_errors(
     generator: torch.Generator,
     rank: int = 0,
     ranks: int = 1,
+    *,
+    sides: str = "ab",
+    noise: float = 0.0,
 ) -> Tensor:
-    """An unbiased estimate of both errors, from ``size`` values and as many keys.
+    """An unbiased estimate of the errors of these ``sides``, from ``size`` values and as many keys.
 
     Each rank takes its own share of the values. If all ranks pass generators in the same state, the
     mean of their results equals the result of a single process.
     """
     P, Q, R = layer._block_tensors()  # (groups, a, b, c). A dense layer has one group.
-    sides = source.values, source.keys
-    # Both have the shape (groups, size, block).
-    a, b = (_draw_vectors(layer, rows, size, generator).to(P) for rows in sides)
-    a = a[:, rank::ranks]
-    c = b[:, None] @ _matrices(P, a)  # (groups, values, keys, c)
-    bundle = centred = c
-    if source.values and source.keys and pairs > 1:  # Otherwise m is 0.
-        mean_a, mean_b = (_grouped(layer, side.mean[None]).to(P) for side in sides if side)
-        mean = mean_b[:, None] @ _matrices(P, mean_a)
-        bundle, centred = c + (pairs - 1) * mean, c - mean
-    # The operands are ordered so that no large tensor has to be copied.
-    a_hat = bundle.transpose(1, 2) @ (b[:, None] @ Q).permute(0, 2, 3, 1)
-    b_hat = bundle @ _matrices(R, a).mT
     dtype = _dtypes.at_least_single(P.dtype)
-    errors = [
-        mse_loss(found.to(dtype), truth[:, None].to(dtype).expand_as(found), reduction="sum")
-        for found, truth in ((a_hat, a), (b_hat, b))
-    ]
-    if pairs > 1:
+
+    def draw(side: str) -> Tensor:
+        return _draw_vectors(layer, side, source.rows(side), size, generator)
+
+    a, b = draw("a").to(P)[:, rank::ranks], draw("b").to(P)  # (groups, vectors, block)
+    c = b[:, None] @ _matrices(P, a)  # (groups, values, keys, c)
+    bundle, centred, mean = c, c, c.new_zeros(())
+    if source.values and source.keys and pairs > 1:  # Otherwise m is 0.
+        mean_a = _grouped(layer, "a", source.values.mean[None]).to(P)
+        mean = _grouped(layer, "b", source.keys.mean[None]).to(P)[:, None] @ _matrices(P, mean_a)
+        bundle, centred = c + (pairs - 1) * mean, c - mean
+    # The covariance of all that the queried pair's bundle holds besides it, summed over the grid.
+    others = None
+    if pairs > 1 or noise:
         with _dtypes.without_autocast(P.device):  # A Gram matrix of size**2 rows overflows float16.
             covariance = _Gram.apply(centred.to(dtype))
-            for side, (unbinding, rows) in enumerate(zip((Q, R), sides[::-1], strict=True)):
-                unbinding = unbinding.to(dtype)
-                # For Gaussian keys, the mean of Q(b).T Q(b) is the Gram matrix of Q itself. For a
-                # user's keys it is estimated on a fresh sample, because reusing the keys that gave
-                # the covariance would bias the product.
-                if rows:
-                    keys = _draw_vectors(layer, rows, size, generator).to(unbinding) / size**0.5
-                    unbinding = _matrices(unbinding, keys) if side else keys[:, None] @ unbinding
-                errors[side] += (pairs - 1) * (covariance * _Gram.apply(unbinding)).sum()
-    return source.relative(errors) * (ranks / (size**2 * layer.dim))
+            others = (pairs - 1) * covariance
+            if noise:
+                energy = pairs * covariance.diagonal(dim1=1, dim2=2).sum()
+                energy = energy + c.shape[1:3].numel() * (pairs * mean.to(dtype)).square().sum()
+                identity = torch.eye(c.shape[-1], device=c.device, dtype=dtype)
+                others = others + noise * energy / layer.bound_dim * identity
+
+    def error(side: str) -> Tensor:
+        # The operands are ordered so that no large tensor has to be copied.
+        if side == "a":
+            found, truth = bundle.transpose(1, 2) @ (b[:, None] @ Q).permute(0, 2, 3, 1), a
+        else:
+            found, truth = bundle @ _matrices(R, a).mT, b
+        total = mse_loss(
+            found.to(dtype), truth[:, None].to(dtype).expand_as(found), reduction="sum"
+        )
+        if others is not None:
+            with _dtypes.without_autocast(P.device):
+                total = total + (others * _Gram.apply(mean_unbinding(side))).sum()
+        return total / source.variance(side) * (ranks / (size**2 * layer._size_of(side)))
+
+    def mean_unbinding(side: str) -> Tensor:
+        # For Gaussian keys, the mean of Q(b).T Q(b) is the Gram matrix of Q itself. For a user's
+        # keys it is estimated on a fresh sample, because reusing the keys that gave the covariance
+        # would bias the product.
+        tensor = (Q if side == "a" else R).to(dtype)
+        if not source.rows(other_side(side)):
+            return tensor
+        keys = draw(other_side(side)).to(tensor) / size**0.5
+        return keys[:, None] @ tensor if side == "a" else _matrices(tensor, keys)
+
+    return torch.stack([error(side) for side in sides])
 
 
 def _draw_vectors(
-    layer: StoredBind, rows: VectorDataset | None, size: int, generator: torch.Generator
+    layer: StoredBind, side: str, rows: VectorDataset | None, size: int, generator: torch.Generator
 ) -> Tensor:
     if rows:
-        picks = torch.randint(len(rows.training), (size,), generator=generator)
-        return _grouped(layer, rows.training[picks])
-    return _grouped(layer, gaussian_frames(size, layer.dim, layer.block or layer.dim, generator))
+        vectors = rows.training[torch.randint(len(rows.training), (size,), generator=generator)]
+    else:
+        vectors = gaussian_frames(size, layer._size_of(side), layer._block_of(side), generator)
+    return _grouped(layer, side, vectors)
 
 
 def gaussian_frames(size: int, dim: int, block: int, generator: torch.Generator) -> Tensor:
@@ -96,8 +119,8 @@ def gaussian_frames(size: int, dim: int, block: int, generator: torch.Generator)
     return rows.flatten(2).flatten(0, 1)[:size, :dim]
 
 
-def _grouped(layer: StoredBind, vectors: Tensor) -> Tensor:
-    return layer._split(vectors).transpose(0, 1)
+def _grouped(layer: StoredBind, side: str, vectors: Tensor) -> Tensor:
+    return layer._split(vectors, side).transpose(0, 1)
 
 
 def _matrices(tensor: Tensor, values: Tensor) -> Tensor:

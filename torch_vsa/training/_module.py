@@ -8,12 +8,12 @@ import numbers
 import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
-from functools import partial
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
+from .._best_known import SIDES
 from .._utils import _checks, _dtypes
 from .._utils._isolation import drawing_from
 from ..kernels._saving import without_copying
@@ -21,11 +21,13 @@ from ..layers._learnable import LearnableQuadraticBind
 from ..theory import _differentiable_errors
 from . import _checkpoint_format
 from ._datasets._pairs import (
+    NOISE_STREAM,
     HookPairSource,
     Pair,
     PairSource,
     checked_pairs,
     loaded_pairs,
+    repeatable_round_trip,
     round_trip,
 )
 from ._grid import grid_errors
@@ -49,6 +51,10 @@ class BindingModule(Scheduling):
     Args:
         layer: The layer, which is trained in place.
         pairs: The number of pairs in a bundle.
+        sides: `"a"` or `"b"` trains for that error alone. The tensor that unbinds the other side
+            then stays as it is, so that side's error is logged but does not fall.
+        noise: The variance of Gaussian noise on the bundle, as a share of its mean power. It is
+            part of the loss and of every error that the module reports.
         loss: `"sampled"`, or `"exact"` for the closed-form error.
         optimizer: `"adam"`, or plain `"sgd"`.
         batches: `"grid"` pairs each sampled value with each sampled key. `"bundles"` samples
@@ -74,12 +80,16 @@ class BindingModule(Scheduling):
 
     _loaded: Pair | None = None  # The current batch, if it came from a loader.
     _omitted: tuple[str, ...] = ()  # A subclass's arguments that a checkpoint cannot store.
+    _noise_share = 0.0  # It is private, since older subclasses may have a `noise` of their own.
+    _noise_generator: torch.Generator | None = None  # It is set during a training step.
 
     def __init__(
         self,
         layer: LearnableQuadraticBind,
         pairs: int = 1,
         *,
+        sides: Literal["both", "a", "b"] = "both",
+        noise: float = 0.0,
         loss: Literal["sampled", "exact"] = "sampled",
         optimizer: Literal["adam", "sgd"] = "adam",
         batches: Literal["grid", "bundles"] | None = None,
@@ -102,6 +112,8 @@ class BindingModule(Scheduling):
             )
         self.layer, self._data = layer, data or PairSource()
         self.pairs, self.seed = _checks.count("pairs", pairs), _checks.count("seed", seed, 0)
+        self._trained_sides = _checks.choice("sides", sides, list(SIDES))
+        self._noise_share = _checks.non_negative("noise", noise)
         self._given = {"loss": loss, "optimizer": optimizer, "batches": batches}
         self._given |= {"steps": steps, "batch_size": batch_size, "lr": lr}
         self._usual_batches = default_batches(loss, batch_size, lr, self._data.is_gaussian)
@@ -113,43 +125,50 @@ class BindingModule(Scheduling):
     # The loss, and the hooks that a subclass overrides.
 
     def training_step(self, batch: Any = None, batch_idx: int = 0, *_: Any) -> Tensor:
-        """Bundles a batch of pairs, unbinds both sides, and returns the loss plus the penalty."""
+        """Bundles a batch of pairs, unbinds them, and returns the loss plus the penalty."""
         batch_idx = batch_idx or 0  # Older callers may pass None.
         self._loaded = self._pairs_in(batch)
         self._begin_step(self._loaded, batch_idx)
+        sides = SIDES[self._trained_sides]
         if self._recipe.loss == "exact":
-            loss = self._exact_errors().sum()
+            loss = self._exact_errors(sides).sum()
         elif self._recipe.batches == "grid":
-            loss = self._grid_errors(batch_idx).sum()
+            loss = self._recipe.loss_of(self._grid_errors(batch_idx), self.global_step)
         else:
-            a, b = self._loaded or self._draw(batch_idx)
-            loss = _checked_scalar("batch_loss", self.batch_loss(a, b))
-            self._note_loaded_errors(batch_idx)
+            loss = self._bundle_loss(batch_idx)
+        if len(sides) == 1:  # DDP requires a gradient for every parameter.
+            loss = loss + 0 * (self.layer.R if sides == "a" else self.layer.Q).flatten()[0]
         # A subclass that was written before this hook existed may keep a number in `penalty`.
         if isinstance(self.penalty, numbers.Real):
             return loss
         return loss + _checked_scalar("penalty", self.penalty())
 
     def sample(self, bundles: int, generator: torch.Generator) -> Pair:
-        """Draws values a and keys b, each `(bundles, pairs, dim)`. They are Gaussian by default.
+        """Draws values a, `(bundles, pairs, dim)`, and keys b, `(bundles, pairs, key_dim)`.
+
+        They are Gaussian by default.
 
         Args:
             bundles: How many bundles to draw.
             generator: Draw from this, so that runs are reproducible. An overriding method gets a
                 CPU generator, and its result is moved to the layer's device and dtype.
         """
-        return self._data.draw((bundles, self.pairs, self.layer.dim), generator)
+        return self._data.draw((bundles, self.pairs, *self.layer._sizes[:2]), generator)
 
     def batch_loss(self, a: Tensor, b: Tensor) -> Tensor:
-        """The scalar to minimise on these bundles. It is `error_a + error_b` by default.
+        """The scalar to minimise on these bundles. By default, the errors of `sides`, summed.
 
         Args:
             a: The values, `(bundles, pairs, dim)`.
-            b: Their keys, of the same shape.
+            b: Their keys, `(bundles, pairs, key_dim)`.
         """
-        errors = self._batch_errors(a, b)
+        errors = self._batch_errors(a, b, self._noise_generator)
         self._latest_errors = errors.detach()  # So that logging need not compute them again.
-        return errors.sum()
+        return (
+            errors.sum()
+            if self._trained_sides == "both"
+            else errors["ab".index(self._trained_sides)]
+        )
 
     def penalty(self) -> Tensor | float:
         """A scalar that is added to the loss on any kind of batches. It is zero by default."""
@@ -173,7 +192,8 @@ class BindingModule(Scheduling):
         """Logs both errors as means over the validation loader's bundles."""
         found = loaded_pairs(batch, self.layer, self.pairs, "validation is skipped")
         if found and not self.trainer.barebones:
-            error_a, error_b = self._batch_errors(*found)
+            generator = seeded_generator(self.seed, NOISE_STREAM, batch_idx, dataloader_idx, 1)
+            error_a, error_b = self._batch_errors(*found, generator)
             errors = {"val_error_a": error_a, "val_error_b": error_b}
             self.log_dict(errors, batch_size=len(found[0]), sync_dist=True)
 
@@ -237,26 +257,43 @@ class BindingModule(Scheduling):
             return self._data
         return HookPairSource(self._data.values, self._data.keys, sample=self._checked_sample)
 
-    def _batch_errors(self, a: Tensor, b: Tensor) -> Tensor:
+    def _bundle_loss(self, batch_idx: int) -> Tensor:
+        a, b = self._loaded or self._draw(batch_idx)
+        if self._noise_share:
+            stream = NOISE_STREAM + self.global_rank
+            self._noise_generator = self._generator(stream, batch_idx, self.device)
+        try:
+            loss = _checked_scalar("batch_loss", self.batch_loss(a, b))
+            self._note_loaded_errors(batch_idx)
+        finally:
+            self._noise_generator = None
+        return loss
+
+    def _batch_errors(self, a: Tensor, b: Tensor, generator: torch.Generator | None) -> Tensor:
         def errors(a: Tensor, b: Tensor) -> Tensor:
-            return self._data.errors(round_trip(self.layer, a, b), a, b)
+            estimates = round_trip(self.layer, a, b, self._noise_share, generator)
+            return self._data.errors(estimates, a, b)
 
         return without_copying(errors, a, b)
 
     def _grid_errors(self, batch_idx: int) -> Tensor:
         grid = self.pairs, self._recipe.batch_size, self._generator(0, batch_idx)
-        return grid_errors(self.layer, self._data, *grid, self.global_rank, self.trainer.world_size)
+        ranks = self.global_rank, self.trainer.world_size
+        sides, noise = SIDES[self._trained_sides], self._noise_share
+        return grid_errors(self.layer, self._data, *grid, *ranks, sides=sides, noise=noise)
 
-    def _exact_errors(self) -> Tensor:
+    def _exact_errors(self, sides: str = "ab") -> Tensor:
         dtype = _dtypes.at_least_single(self.layer.P.dtype)
         P, Q, R = (tensor.to(dtype) for tensor in self.layer._block_tensors())
-        return torch.stack(_differentiable_errors(P, Q, R, self.layer.dim, self.pairs))
+        return _differentiable_errors(
+            P, Q, R, self.layer._sizes, self.pairs, self._noise_share, sides
+        )
 
     def _measured_errors(self, source: PairSource) -> tuple[float, float]:
-        estimator = partial(round_trip, self.layer)
+        estimator = repeatable_round_trip(self.layer, self._noise_share)
         may_be_random = self._override_needing_bundles() is not None
         with drawing_from(seeded_generator()) if may_be_random else nullcontext():
-            return source.held_out_errors(estimator, self.pairs, self.layer.dim, self.layer.P)
+            return source.held_out_errors(estimator, self.pairs, self.layer, self.layer.P)
 
     def _errors_to_log(self) -> tuple[float, float] | Tensor:
         return self._tally.mean_errors() if self._loaded else self.errors()
@@ -269,7 +306,7 @@ class BindingModule(Scheduling):
         if self._overrides("batch_loss"):
             may_be_random = not self.layer._follows_tensors()
             with drawing_from(seeded_generator()) if may_be_random else nullcontext():
-                self._latest_errors = self._batch_errors(*self._loaded)
+                self._latest_errors = self._batch_errors(*self._loaded, self._noise_generator)
         self._tally.add_errors(self._latest_errors, len(self._loaded[0]), batch_idx)
 
     # Checkpoints and pickles.

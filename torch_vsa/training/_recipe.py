@@ -16,9 +16,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from .._best_known import radon_number
 from .._utils import _checks
+from ..kernels._tables import OCTONION
 from ..layers._quadratic import StoredBind
 
 _WARM_UP_STEPS = 50
@@ -31,6 +33,16 @@ _LARGE_DIM = 64
 # Adam needs little averaging on a grid, whose gradients have little noise. Low betas also let it
 # forget the large gradients of the first steps quickly.
 _ADAM_BETAS = {"grid": (0.55, 0.96), "bundles": (0.9, 0.99)}
+
+# Where the shorter of a and b suits a product of Hurwitz and Radon, its error holds octonion blocks
+# apart that would otherwise merge into that product. So on a grid its gradient has this weight for
+# this share of the steps. Adam still trains its unbinding at the full rate. At N=32 and N_b=10, 19
+# of 20 runs then find the product, where about half do without it. Other shapes gain nothing.
+_LAG_WEIGHT, _LAG_SHARE = 0.01, 0.4
+
+# The learning rate on a grid for one side alone, relative to the size of a typical weight. At N=32,
+# the rate for both sides ends most runs above 0.18, and this one near 0.167.
+_ONE_SIDED_RATE = 0.095
 
 Defaults = tuple[float, int, float]  # Steps, batch size and learning rate.
 
@@ -46,7 +58,15 @@ class Recipe:
     lr: float
     batches: str = "bundles"  # The defaults are for older pickles, which lack these fields.
     pairs: int = 1
-    block: int = 1
+    block: int = 1  # The larger of a block's sizes in a and in b.
+    lagging: int | None = None  # Which of the two errors starts with a low weight, if either.
+
+    def loss_of(self, errors: Tensor, step: int) -> Tensor:
+        """The sum of the errors. Only its gradient is weighted, so the logged loss has no jump."""
+        if self.lagging is None or step >= _LAG_SHARE * self.steps:
+            return errors.sum()
+        lagging = errors[self.lagging]
+        return errors.sum() - (1 - _LAG_WEIGHT) * (lagging - lagging.detach())
 
     def rate(self, step: int) -> float:
         """The learning rate: a linear warm-up, a linear decay, then quadratic annealing to zero."""
@@ -98,10 +118,11 @@ class Schedule(torch.optim.lr_scheduler.LRScheduler):
         return {"last_epoch": self.last_epoch}
 
 
-def scale_initial_weights(layer: StoredBind, pairs: int) -> None:
-    """Gives random weights the best scale for this many pairs, so the error starts below 1."""
+def scale_initial_weights(layer: StoredBind, pairs: int, noise: float = 0.0) -> None:
+    """Gives random weights the best scale for this problem, so the errors start below 1."""
+    size = max(layer._sizes[:2])
     for parameter in layer.parameters():
-        parameter.detach().mul_((2 + pairs * layer.dim / layer.bound_dim) ** -0.5)
+        parameter.detach().mul_((2 + pairs * (1 + noise) * size / layer.bound_dim) ** -0.5)
 
 
 def default_batches(loss: str, batch_size: int | None, lr: float | None, is_gaussian: bool) -> str:
@@ -123,6 +144,7 @@ def make_recipe(
     steps: int | None = None,
     batch_size: int | None = None,
     lr: float | None = None,
+    sides: str = "both",
 ) -> Recipe:
     """Checks the arguments, and replaces each None with its default.
 
@@ -140,21 +162,33 @@ def make_recipe(
         batch_size = _checks.count("batch_size", batch_size)
     problem = layer, pairs, optimizer, batch_size
     if batches == "grid":
-        default_steps, batch_size, default_lr = _grid_defaults(*problem)
+        default_steps, batch_size, default_lr = _grid_defaults(*problem, sides)
     else:
         default_steps, batch_size, default_lr = _bundle_defaults(*problem, loss == "exact")
     steps = _checks.count("steps", int(default_steps) if steps is None else steps)
     lr = _checks.non_negative("optimizer.lr", default_lr if lr is None else lr)
     if lr == 0:
         raise ValueError("optimizer.lr must be above 0.")
-    return Recipe(loss, optimizer, steps, batch_size, lr, batches, pairs, layer.block or layer.dim)
+    a, b = layer._block_of("a"), layer._block_of("b")
+    lags = OCTONION < min(a, b) <= radon_number(max(a, b))
+    lags &= (batches, optimizer, sides) == ("grid", "adam", "both")
+    lagging = int(b < a) if lags else None
+    return Recipe(loss, optimizer, steps, batch_size, lr, batches, pairs, max(a, b), lagging)
 
 
-def _grid_defaults(layer: StoredBind, pairs: int, optimizer: str, size: int | None) -> Defaults:
-    dim, bound_dim = layer.P.shape[-2:]
+def _block_shape(layer: StoredBind) -> tuple[int, int, float]:
+    """The larger of a block's sizes in a and in b, its size in c, and the number of blocks."""
+    a, b, c = map(layer._block_of, "abc")
+    return max(a, b), c, layer.dim / a
+
+
+def _grid_defaults(
+    layer: StoredBind, pairs: int, optimizer: str, size: int | None, sides: str
+) -> Defaults:
+    dim, bound_dim, groups = _block_shape(layer)
     # A grid smaller than 32 would save no time. With one pair, a tiny layer needs 64 to reach the
     # same error as on bundles.
-    min_size = 64 if pairs == 1 and layer.dim <= 8 else 32
+    min_size = 64 if pairs == 1 and max(layer._sizes[:2]) <= 8 else 32
     # A multiple of dim, so that each orthogonal set is complete.
     size = size or dim * -(-min_size // dim)
     # A wider bundle needs more steps and more gradient noise.
@@ -166,9 +200,10 @@ def _grid_defaults(layer: StoredBind, pairs: int, optimizer: str, size: int | No
     # so it needs more steps.
     if optimizer == "sgd":
         plateau_steps *= min(pairs, 8) ** 0.8
-        lr = min(dim, bound_dim) / (4.5 + 4 / pairs) * layer.dim / dim / (3 if layer.tied else 1)
+        lr = min(dim, bound_dim) / (4.5 + 4 / pairs) * groups / (3 if layer.tied else 1)
     else:
-        lr = 0.23 * (width_factor / (dim * bound_dim)) ** 0.5 / (1.5 if layer.tied else 1)
+        rate, fan_in = (0.23, dim) if sides == "both" else (_ONE_SIDED_RATE, layer._block_of("b"))
+        lr = rate * (width_factor / (fan_in * bound_dim)) ** 0.5 / (1.5 if layer.tied else 1)
         lr /= size_factor**0.8
     steps = round(plateau_steps + 1400 / pairs**2, -2)
     # These shapes need more steps to come within 0.001 of the octonion's error.
@@ -180,7 +215,7 @@ def _grid_defaults(layer: StoredBind, pairs: int, optimizer: str, size: int | No
 def _bundle_defaults(
     layer: StoredBind, pairs: int, optimizer: str, size: int | None, exact: bool
 ) -> Defaults:
-    dim, bound_dim = layer.P.shape[-2:]
+    dim, bound_dim, groups = _block_shape(layer)
     # With more than 8 pairs, longer training would be slow and gain little.
     capped_pairs = min(pairs, 8)
     samples = 25 * dim**2 * min(bound_dim, dim**2) * capped_pairs**1.25
@@ -193,7 +228,7 @@ def _bundle_defaults(
     if optimizer == "sgd":
         stability_limit = bound_dim / (6 * (pairs + 2))
         noise_limit = stability_limit if exact else 0.7 * lr * dim * size**0.5
-        lr = min(stability_limit, noise_limit) * layer.dim / dim / (2 if layer.tied else 1)
+        lr = min(stability_limit, noise_limit) * groups / (2 if layer.tied else 1)
     return steps, size, lr
 
 
@@ -207,7 +242,9 @@ def check_memory(layer: StoredBind, recipe: Recipe) -> None:
     elif recipe.batches == "grid":
         numbers += 8 * recipe.batch_size * max(recipe.batch_size, block) * layer.bound_dim
     else:
-        numbers += recipe.batch_size * (6 * layer.dim * block + 12 * pairs * layer.dim)
+        numbers += recipe.batch_size * (
+            6 * layer._scratch_size() + 6 * pairs * sum(layer._sizes[:2])
+        )
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else 0
     if memory and 4 * numbers > memory:
         vectors = recipe.batch_size * (1 if recipe.batches == "grid" else pairs)

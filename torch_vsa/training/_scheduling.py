@@ -26,6 +26,7 @@ class Scheduling(MetricLogging):
     """The part of `BindingModule` that makes the recipe, sets the learning rate and ends a run."""
 
     pairs: int
+    _trained_sides = "both"
     _given: dict[str, Any]  # The recipe's arguments as the user gave them. None means the default.
     _usual_batches: str  # The default for `batches`.
     _untuned: dict[str, Any]  # `lr` and `batch_size` before Lightning's tuner overwrote `hparams`.
@@ -92,7 +93,8 @@ class Scheduling(MetricLogging):
             choices["batch_size"] = len(loaded[0]) * batches_per_step
             choices["steps"] = choices["steps"] or _steps_allowed(self.trainer)
         choices["batches"] = choices["batches"] or self._usual_batches
-        self._recipe, self._is_planned = make_recipe(self.layer, self.pairs, **choices), False
+        self._recipe = make_recipe(self.layer, self.pairs, **choices, sides=self._trained_sides)
+        self._is_planned = False
         return self._recipe
 
     def _is_tuned(self, name: str) -> bool:

@@ -16,7 +16,17 @@ from ._config._settings import as_reported
 
 STATUS = "status.json"
 _SHAPE = ("N", "N_c", "L")
-_FIRST_COLUMNS = ("run", "status", *_SHAPE, "seed", "error_a", "error_b", "octonion", "hrr")
+_FIRST_COLUMNS: tuple[str, ...] = (
+    "run",
+    "status",
+    *_SHAPE,
+    "seed",
+    "error_a",
+    "error_b",
+    "octonion",
+    "hrr",
+)
+_FIRST_COLUMNS += ("best_known", "N_b", "sides", "noise")
 
 Row = dict[str, Any]
 

@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from . import _resume_sweep, _sweep
 from ._config import _compose, _typos
-from ._config._settings import RunError
+from ._config._settings import RunError, mean_error
 from ._run import _checkpoints
 from ._run._tracker import resuming_arguments
 from ._run._train import train
@@ -123,7 +123,7 @@ def _job(cfg: DictConfig) -> float | None:
 
 
 def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | None:
-    """Runs one config, and returns the mean of both errors, or infinity if the run fails.
+    """Runs one config, and returns the mean of the trained errors, or infinity if the run fails.
 
     That is what a sweeper such as Optuna minimises. ``swept`` holds the run's overrides if it is
     part of a sweep, and is None otherwise.
@@ -153,4 +153,4 @@ def _run(cfg: DictConfig, directory: Path, swept: list[str] | None) -> float | N
             sys.exit(1)
         return math.inf
     note("ok")
-    return (result["error_a"] + result["error_b"]) / 2 if result else None
+    return mean_error(result) if result else None

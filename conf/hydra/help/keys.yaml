@@ -5,6 +5,8 @@ template: |-
   Learns a quadratic binding P, Q, R.   Usage: torch-vsa-train [-m] [KEY=VALUE ...]
 
     N=16  L=1  N_c=N  seed=0     vector size, pairs per bundle, bundle size (or 2N), random seed
+    N_b=N  sides=both|a|b        key size; which errors to minimise: a is the value, b the key
+    noise=0                      noise on the bundle, as a share of the bundle's mean power
     method=sgd|fixed_point       gradient descent, or the paper's solver (solver=fast|exact|joint)
     loss=sampled|exact           fresh random pairs, or the closed-form error
     batches=grid|bundles         pair every sampled value with every key, or sample whole bundles

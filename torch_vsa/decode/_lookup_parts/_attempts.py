@@ -120,7 +120,8 @@ def _setup(bundles: Bundles, number: Tensor) -> PassSetup:
         setup.queries, setup.noise_factor = decorrelated_keys(keys, chosen)
     if (first := int(number.min())) > 1:
         generators = [torch.Generator().manual_seed(n) for n in range(first, int(number.max()) + 1)]
-        draws = [torch.randn(keys.shape[1:], generator=own, device="cpu") for own in generators]
+        shape = keys.shape[1], bundles.measurement.size
+        draws = [torch.randn(shape, generator=own, device="cpu") for own in generators]
         scale = _PERTURBATION_STD / settings.codebook.centred_length
         perturbations = (torch.stack(draws).to(keys) * scale).nan_to_num(0, 0, 0)
         setup.perturbation = perturbations[number - first]

@@ -53,12 +53,22 @@ def permutation(size: int, seed: int, *labels: Label) -> Tensor:
 
 
 def draw_keys(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
-    """Keys, `(count, dim)`, for an encoder's `_draw`. They are unitary if the layer supports that.
+    """`(count, key_dim)` keys for an encoder's `_draw`, unitary if the layer supports that.
 
     Asking for more keys does not change the first keys.
     """
-    _checks.size_limit(f"Drawing {count:,} keys", count * layer.dim, "Use fewer, or a smaller dim")
-    return as_keys(layer, normal((count, layer.dim), seed, *labels))
+    return as_keys(layer, _rows(count, layer._key_dim, seed, *labels))
+
+
+def draw_values(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
+    """`(count, dim)` vectors for side a. They are drawn as keys are, if they have that size."""
+    rows = _rows(count, layer.dim, seed, *labels)
+    return as_keys(layer, rows) if layer._key_dim == layer.dim else rows
+
+
+def _rows(count: int, size: int, seed: int, *labels: Label) -> Tensor:
+    _checks.size_limit(f"Drawing {count:,} keys", count * size, "Use fewer, or a smaller dim")
+    return normal((count, size), seed, *labels)
 
 
 def as_keys(layer: Binding, keys: Tensor) -> Tensor:

@@ -1,11 +1,15 @@
 """The arguments of ``aggregate``, checked as far as their shapes and dtypes go."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils import _arrays, _checks, _dtypes, _indices, _tracing
+from .._guards import check_vectors
+
+if TYPE_CHECKING:
+    from .._binding import Binding
 
 
 class Edges(NamedTuple):
@@ -21,7 +25,7 @@ class Edges(NamedTuple):
 
 
 def checked(
-    dim: int, a: Tensor, b: Tensor, edge_index: Any, edge_type: Any, weights: Any, size: Any
+    layer: "Binding", a: Tensor, b: Tensor, edge_index: Any, edge_type: Any, weights: Any, size: Any
 ) -> tuple[Tensor, Tensor, Tensor | None, Edges]:
     """Plain tensors of one dtype. The weights become ``(..., edges, 1)``, and may stay boolean."""
     if _indices.is_bipartite(a):
@@ -41,7 +45,7 @@ def checked(
             f"edge_type must have shape (edges,) with edges={count}, the row of b for each column "
             f"of edge_index, but has shape {tuple(edge_type.shape)}."
         )
-    floats = {"a": _rows("a", a, "nodes", dim), "b": _rows("b", b, "types", dim)}
+    floats = {"a": _rows(layer, "a", a, "nodes"), "b": _rows(layer, "b", b, "types")}
     if weights is not None:
         _checks.real_tensor("weights", weights)
         if weights.ndim == 0 or weights.shape[-1] != count:
@@ -85,8 +89,8 @@ def _is_traced_size(size: Any) -> bool:
     return _tracing.is_jit_tracing() and isinstance(size, Tensor)
 
 
-def _rows(name: str, value: Tensor, axis: str, dim: int) -> Tensor:
-    _checks.vectors(name, value, "dim", dim)
+def _rows(layer: "Binding", name: str, value: Tensor, axis: str) -> Tensor:
+    check_vectors(layer, name, value, name)
     _checks.has_rows(name, value, axis)
     return _checks.plain(value)
 

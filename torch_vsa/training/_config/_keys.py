@@ -12,7 +12,7 @@ from ._compose import PATH_KEYS, TRAINER_KEYS
 MODULE_ARGS = "module_args."
 KEYS = {
     *("N", "L", "N_c", "seed", "method", "solver", "loss", "tied", "block", "steps", "resume"),
-    *("init", "module", "batches", "batch_size", "checkpoint_every"),
+    *("N_b", "sides", "noise", "init", "module", "batches", "batch_size", "checkpoint_every"),
     *("optimizer.name", "optimizer.lr", "data.kind", "data.path", "data.name", "data.holdout"),
     *("data.keys", "data.keys_name", "data.keys_holdout"),
     *(f"trainer.{key}" for key in TRAINER_KEYS),
@@ -20,6 +20,7 @@ KEYS = {
 # Names that users are likely to try, each with the key to suggest.
 _ALIASES = {
     **{"dim": "N", "pairs": "L", "bound_dim": "N_c", "nc": "N_c", "learning_rate": "optimizer.lr"},
+    **{"key_dim": "N_b", "nb": "N_b"},
     **dict.fromkeys(("max_steps", "epochs", "iterations"), "steps"),
     **dict.fromkeys(("dir", "out", "output", "output_dir", "hydra.run.dir"), "hydra.run.dir"),
     **{group: group for group in ("optimizer", "trainer", "data", "experiment")},

@@ -3,20 +3,27 @@
 This file checks that dict. Checkpoints, result.json and summary.csv store it in the same form.
 """
 
+import math
 import re
+import statistics
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 from omegaconf import DictConfig
 
+from ..._best_known import SIDES
 from ..._utils import _checks
 from ...layers._learnable import LearnableQuadraticBind
 from ...solver._fixed_point import check_size
+from .._checkpoint_format import OPTIONAL_ARGUMENTS
+from .._datasets._pairs import PairSource
 from .._recipe import Recipe, check_memory, default_batches, make_recipe
 from ._compose import trainer_options
 from ._keys import MODULE_ARGS
 
 Settings = dict[str, Any]
+Error = TypeVar("Error")
 
 _SOLVER_ITERATIONS = 1000
 _MULTIPLE_OF_N = re.compile(r"(?:(\d+(?:\.\d+)?)\*?)?N(?:/([1-9]\d*))?")
@@ -26,32 +33,57 @@ class RunError(Exception):
     """A run cannot start or continue. The message gives the reason."""
 
 
-def bound_dim_of(value: Any, dim: int) -> int:
-    """`N_c` is a number, or a multiple of N such as 2N, 1.5N or N/2."""
+def size_of(key: str, value: Any, dim: int) -> int:
+    """`N_b` or `N_c` is a number, or a multiple of N such as 2N, 1.5N or N/2."""
     if not isinstance(value, str):
-        return dim if value is None else _checks.count("N_c", value)
+        return dim if value is None else _checks.count(key, value)
     if not (match := _MULTIPLE_OF_N.fullmatch(value)):
-        raise TypeError(f"N_c must be an integer or a multiple of N such as 2N, but got {value!r}.")
+        raise TypeError(
+            f"{key} must be an integer or a multiple of N such as 2N, but got {value!r}."
+        )
     size = Fraction(match[1] or 1) * dim / int(match[2] or 1)
     if size.denominator != 1:
         raise ValueError(
-            f"N_c={value} is not a whole number for N={dim}. Pass N_c={round(size) or 1}."
+            f"{key}={value} is not a whole number for N={dim}. Pass {key}={round(size) or 1}."
         )
-    return _checks.count("N_c", int(size))
+    return _checks.count(key, int(size))
 
 
-def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None) -> Settings:
-    """Checks the settings, and returns them with N and N_c as integers.
+def sizes_of(settings: Settings) -> tuple[int, int, int]:
+    return settings["N"], settings["N_b"], settings["N_c"]
 
-    ``chosen`` holds the keys that the user set. ``data_dim`` is the size of the user's vectors, if
-    there are any.
+
+def trained_errors(settings: Settings, errors: Sequence[Error]) -> list[Error]:
+    """Those of ``error_a`` and ``error_b`` that the run minimises."""
+    return [errors["ab".index(side)] for side in SIDES[settings["sides"]]]
+
+
+def mean_error(result: Settings) -> float:
+    """The mean of the errors that a finished run minimised. Older results have no `sides`."""
+    errors = result["error_a"], result["error_b"]
+    return statistics.fmean(trained_errors({"sides": result.get("sides") or "both"}, errors))
+
+
+def checked_settings(settings: Settings, chosen: set[str], data: PairSource) -> Settings:
+    """Checks the settings, and returns them with N, N_b and N_c as integers.
+
+    ``chosen`` holds the keys that the user set.
     """
+    data_dim = data.dim
+    settings = settings | {key: x for key, x in OPTIONAL_ARGUMENTS.items() if settings[key] is None}
     if data_dim is not None and settings["N"] not in (None, data_dim):
         raise ValueError(
             f"N={settings['N']}, but the vectors have {data_dim} entries. Leave N out."
         )
     dim = _checks.count("N", data_dim or settings["N"])
-    bound_dim, block = bound_dim_of(settings["N_c"], dim), settings["block"]
+    key_dim, bound_dim = (size_of(key, settings[key], dim) for key in ("N_b", "N_c"))
+    if data.key_dim and settings["N_b"] is not None and key_dim != data.key_dim:
+        raise ValueError(
+            f"N_b={settings['N_b']}, but the keys have {data.key_dim} entries. Leave N_b out."
+        )
+    _checks.choice("sides", settings["sides"], list(SIDES))
+    noise, block = _checks.non_negative("noise", settings["noise"]), settings["block"]
+    settings |= {"N": dim, "N_b": data.key_dim or key_dim, "N_c": bound_dim, "noise": noise}
     _checks.count("L", settings["L"])
     _checks.count("seed", settings["seed"], minimum=0)
     if settings["checkpoint_every"] is not None:
@@ -83,18 +115,24 @@ def checked_settings(settings: Settings, chosen: set[str], data_dim: int | None)
         raise ValueError(
             "module_args are arguments for a subclass. Name it, as in module=my_package.Mine."
         )
-    if block is not None and bound_dim % dim:
-        raise ValueError(
-            f"With block={block}, N_c must be a multiple of N={dim}, but got {bound_dim}. "
-            f"Pass N_c={-(-bound_dim // dim) * dim}, or leave out block."
-        )
+    if block is not None:
+        _check_shares(settings, min(_checks.count("block", block), dim))
     if uses_solver:
-        check_size(dim, bound_dim, solver, "method=sgd block=8", "solver=fast")
-    settings = settings | {"N": dim, "N_c": bound_dim}
+        check_size(sizes_of(settings), solver, "method=sgd block=8", "solver=fast")
     recipe = recipe_of(settings)
     if not uses_solver:
         check_memory(empty_layer(settings), recipe)
     return settings
+
+
+def _check_shares(settings: Settings, block: int) -> None:
+    step = settings["N"] // math.gcd(settings["N"], block)
+    for key in ("N_c", "N_b"):
+        if (size := settings[key]) % step:
+            raise ValueError(
+                f"With N={settings['N']} and block={block}, {key} must be a multiple of {step}, "
+                f"but got {size}. Pass {key}={-(-size // step) * step}, or leave out block."
+            )
 
 
 def module_arguments(settings: Settings) -> dict[str, Any]:
@@ -103,7 +141,7 @@ def module_arguments(settings: Settings) -> dict[str, Any]:
 
 
 def empty_layer(settings: Settings) -> LearnableQuadraticBind:
-    layout = {"block": settings["block"], "tied": settings["tied"]}
+    layout = {"key_dim": settings["N_b"], "block": settings["block"], "tied": settings["tied"]}
     return LearnableQuadraticBind(settings["N"], settings["N_c"], device="meta", **layout)
 
 
@@ -115,7 +153,7 @@ def recipe_of(settings: Settings) -> Recipe:
     steps = settings["steps"]
     if steps is None and settings["method"] == "fixed_point":
         steps = _SOLVER_ITERATIONS
-    choices = loss, settings["optimizer.name"], batches, steps, size, lr
+    choices = loss, settings["optimizer.name"], batches, steps, size, lr, settings["sides"]
     return make_recipe(empty_layer(settings), settings["L"], *choices)
 
 

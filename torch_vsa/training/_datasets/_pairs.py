@@ -2,17 +2,18 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from ..._pickled_names import keeps_pickled_name
-from ..._utils import _checks
+from ..._utils import _checks, _dtypes
 from ...layers._binding import Binding
 from ...layers._quadratic import StoredBind
 from .._seeding import seeded_generator
@@ -20,19 +21,39 @@ from ._matrix_files import read_matrix
 
 _MIN_ROWS = 10
 _TEST_BUNDLES, _TEST_BATCH = 4096, 256
+NOISE_STREAM = 2**20  # No other generator is seeded with this number.
 
 # With at most this many keys per dimension, a layer does not generalise: on held-out keys it does
 # worse than predicting their mean. So by default, no key of such a small set is held out.
 _MAX_ROLES_PER_DIM = 2
 
 Pair = tuple[Tensor, Tensor]
+Shape = tuple[int, ...]  # The bundles, the pairs, and the sizes of a and b, or one size for both.
 Estimator = Callable[[Tensor, Tensor], Pair]
 
 
-def round_trip(layer: Binding, a: Tensor, b: Tensor) -> Pair:
-    """Bundles the pairs, and then unbinds every a and every b."""
+def round_trip(
+    layer: Binding,
+    a: Tensor,
+    b: Tensor,
+    noise: float = 0.0,
+    generator: torch.Generator | None = None,
+) -> Pair:
+    """Bundles the pairs, adds this share of noise, and then unbinds every a and every b."""
     c = layer.bundle(a, b).unsqueeze(-2)
+    if noise:
+        # The power is not detached. Otherwise the gradient would favour an ever larger bundle.
+        dtype = _dtypes.at_least_single(c.dtype)
+        deviation = torch.linalg.vector_norm(c, dtype=dtype) * (noise / c.numel()) ** 0.5
+        device = c.device if generator is None else generator.device
+        gaussian = torch.randn(c.shape, generator=generator, device=device, dtype=dtype)
+        c = c + (deviation * gaussian.to(c.device)).to(c.dtype)
     return layer.unbind_a(c, b), layer.unbind_b(c, a)
+
+
+def repeatable_round_trip(layer: Binding, noise: float) -> Estimator:
+    """A `round_trip` whose calls draw the same sequence of noise as those of any other."""
+    return partial(round_trip, layer, noise=noise, generator=seeded_generator(0, NOISE_STREAM))
 
 
 @keeps_pickled_name
@@ -116,17 +137,22 @@ class PairSource:
         """The width of the user's vectors, if there are any."""
         return self.values.training.shape[1] if self.values else None
 
-    def draw(
-        self, shape: tuple[int, int, int], generator: torch.Generator, *, held_out: bool = False
-    ) -> Pair:
-        """Draws a and b of ``shape``, which is (bundles, pairs, dim), on the generator's device."""
+    @property
+    def key_dim(self) -> int | None:
+        return self.keys.training.shape[1] if self.keys else None
 
-        def draw_side(rows: VectorDataset | None) -> Tensor:
+    def draw(self, shape: Shape, generator: torch.Generator, *, held_out: bool = False) -> Pair:
+        """Draws a and b on the generator's device."""
+        bundles, pairs, *sizes = shape
+
+        def draw_side(rows: VectorDataset | None, size: int) -> Tensor:
             if rows is None:
-                return torch.randn(shape, generator=generator, device=generator.device)
-            return rows.draw(*shape[:2], generator, held_out)
+                return torch.randn(
+                    bundles, pairs, size, generator=generator, device=generator.device
+                )
+            return rows.draw(bundles, pairs, generator, held_out)
 
-        return draw_side(self.values), draw_side(self.keys)
+        return draw_side(self.values, sizes[0]), draw_side(self.keys, sizes[-1])
 
     def with_splits_swapped(self) -> "PairSource":
         """A source that trains on the held-out rows, and measures on the training rows."""
@@ -135,22 +161,25 @@ class PairSource:
             *(x and replace(x, training=x.held_out, held_out=x.training) for x in sides)
         )
 
-    def errors(self, estimates: tuple[Tensor, Tensor], a: Tensor, b: Tensor) -> Tensor:
+    def errors(self, estimates: Sequence[Tensor], a: Tensor, b: Tensor) -> Tensor:
         """Both mean squared errors, each divided by the variance of its side."""
-        return self.relative(list(map(torch.nn.functional.mse_loss, estimates, (a, b))))
+        sides = zip(estimates, (a, b), "ab", strict=True)
+        return torch.stack([mse_loss(x, truth) / self.variance(side) for x, truth, side in sides])
 
-    def relative(self, errors: list[Tensor]) -> Tensor:
-        sides = zip(errors, (self.values, self.keys), strict=True)
-        return torch.stack([error / (rows.variance if rows else 1) for error, rows in sides])
+    def rows(self, side: str) -> VectorDataset | None:
+        return self.values if side == "a" else self.keys
+
+    def variance(self, side: str) -> float:
+        return rows.variance if (rows := self.rows(side)) else 1
 
     @torch.no_grad()
     def held_out_errors(
-        self, estimator: Estimator, pairs: int, dim: int, like: Tensor | None = None
+        self, estimator: Estimator, pairs: int, layer: Binding, like: Tensor | None = None
     ) -> tuple[float, float]:
         """Both errors, always on the same bundles, so that small differences are not noise."""
-        errors = []
+        errors, shape = [], (_TEST_BATCH, pairs, *layer._sizes[:2])
         for batch in range(_TEST_BUNDLES // _TEST_BATCH):
-            a, b = self.draw((_TEST_BATCH, pairs, dim), seeded_generator(batch), held_out=True)
+            a, b = self.draw(shape, seeded_generator(batch), held_out=True)
             a, b = (a, b) if like is None else (a.to(like), b.to(like))
             errors.append(self.errors(estimator(a, b), a, b))
         error_a, error_b = torch.stack(errors).mean(0).tolist()
@@ -173,9 +202,7 @@ class HookPairSource(PairSource):
         return False
 
     @torch.no_grad()
-    def draw(
-        self, shape: tuple[int, int, int], generator: torch.Generator, *, held_out: bool = False
-    ) -> Pair:
+    def draw(self, shape: Shape, generator: torch.Generator, *, held_out: bool = False) -> Pair:
         a, b = self.sample(shape[0], generator, held_out)
         return a.detach(), b.detach()
 
@@ -196,19 +223,14 @@ def load_pairs(settings: Mapping[str, Any]) -> PairSource:
     values = _split_rows(matrix, path, "data.holdout", holdout)
     if settings["data.keys"] is None and settings["data.keys_name"] is None:
         return PairSource(values)
-    return PairSource(values, _load_keys(settings, matrix.shape[1]))
+    return PairSource(values, _load_keys(settings))
 
 
-def _load_keys(settings: Mapping[str, Any], dim: int) -> VectorDataset:
+def _load_keys(settings: Mapping[str, Any]) -> VectorDataset:
     path = settings["data.keys"] or settings["data.path"]
     matrix = read_matrix("data.keys", path, "data.keys_name", settings["data.keys_name"])
-    if matrix.shape[1] != dim:
-        raise ValueError(
-            f"The keys have {matrix.shape[1]} entries, but the values have {dim}. Pass keys and "
-            "values of the same size."
-        )
     if (holdout := settings.get("data.keys_holdout")) is None:
-        are_few = len(matrix) < _MIN_ROWS or len(matrix) <= _MAX_ROLES_PER_DIM * dim
+        are_few = len(matrix) < _MIN_ROWS or len(matrix) <= _MAX_ROLES_PER_DIM * matrix.shape[1]
         holdout = 0 if are_few else settings["data.holdout"]
     elif _checks.non_negative("data.keys_holdout", holdout) >= 1:
         raise ValueError(f"data.keys_holdout must be below 1, but got {holdout}.")
@@ -220,7 +242,7 @@ def loaded_pairs(batch: Any, layer: StoredBind, pairs: int, otherwise: str) -> P
 
     In that case there is a warning, which ends with ``otherwise``: what the caller does instead.
     """
-    if not _are_two_arrays(batch) or not all(_holds_vectors(x, layer.dim) for x in batch):
+    if not _are_two_arrays(batch) or not all(_holds_vectors(x, layer) for x in batch):
         warnings.warn(
             "The loader's items are not pairs (a, b), each of shape (bundles, pairs, dim), so "
             f"{otherwise}.",
@@ -231,7 +253,7 @@ def loaded_pairs(batch: Any, layer: StoredBind, pairs: int, otherwise: str) -> P
 
 
 def checked_pairs(batch: Any, layer: StoredBind, pairs: int, origin: str) -> Pair:
-    """Both sides as `(bundles, pairs, dim)`, on the layer's device and in its dtype.
+    """Both sides as `(bundles, pairs, size)`, on the layer's device and in its dtype.
 
     ``origin`` names the loader or hook that gave the batch, for error messages.
     """
@@ -240,16 +262,18 @@ def checked_pairs(batch: Any, layer: StoredBind, pairs: int, origin: str) -> Pai
     a, b = (torch.as_tensor(x) for x in batch)
     # A side that all bundles share may lack the first axis.
     counts = {len(x) for x in (a, b) if x.ndim == 3}
-    is_shaped = all(x.ndim < 4 and x.shape[-2:] == (pairs, layer.dim) for x in (a, b))
+    sides = zip((a, b), layer._sizes, strict=False)
+    is_shaped = all(x.ndim < 4 and x.shape[-2:] == (pairs, size) for x, size in sides)
     if not is_shaped or not counts or 0 in counts or len(counts - {1}) > 1:
+        for_b = f" (for b, key_dim={layer._key_dim})" if layer._key_option() else ""
         raise ValueError(
             f"{origin} must give a and b of shape (bundles, pairs, dim), with pairs={pairs} and "
-            f"dim={layer.dim}, but gave {tuple(a.shape)} and {tuple(b.shape)}. Reshape them, or "
-            "change the module's pairs or its layer to match."
+            f"dim={layer.dim}{for_b}, but gave {tuple(a.shape)} and {tuple(b.shape)}. Reshape "
+            "them, or change the module's pairs or its layer to match."
         )
     if a.is_complex() or b.is_complex():
         raise TypeError(f"{origin} must give real numbers, but gave {a.dtype} and {b.dtype}.")
-    a, b = torch.broadcast_tensors(a.to(layer.P), b.to(layer.P))
+    a, b = (x.to(layer.P).expand(max(counts), -1, -1) for x in (a, b))
     if not (a.isfinite().all() and b.isfinite().all()):
         raise ValueError(f"{origin} gave NaN or infinity, which would ruin the layer. Remove them.")
     return a, b
@@ -260,6 +284,6 @@ def _are_two_arrays(batch: Any) -> bool:
     return is_two and all(isinstance(x, Tensor | np.ndarray) for x in batch)
 
 
-def _holds_vectors(x: Tensor, dim: int) -> bool:
+def _holds_vectors(x: Tensor, layer: Binding) -> bool:
     """Also true for nearly right shapes, so that those raise an error instead of a warning."""
-    return x.ndim == 3 or (x.ndim > 1 and x.shape[-1] == dim)
+    return x.ndim == 3 or (x.ndim > 1 and x.shape[-1] in layer._sizes[:2])

@@ -10,18 +10,28 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ..._best_known import SIDES
 from ..._io._files import atomic_write
 from ...analysis import BlockStructure
 from .._config._keys import MODULE_ARGS
+from .._config._settings import Settings, mean_error, trained_errors
 from ._baselines import LABELS, Errors
 
 _COLOURS = {"learned": "black", "octonion": "tab:orange", "hrr": "tab:blue", "random": "tab:red"}
+_COLOURS["best"] = "tab:green"
 _MAPS = {"before": ", map before binding", "after": ", map after unbinding", "both": ", both maps"}
 
 
 def label(name: str) -> str:
     family, _, maps = name.partition("_")
     return LABELS[family] + _MAPS.get(maps, "")
+
+
+def title(settings: Settings) -> str:
+    """The run's problem, without the settings that are as in the paper."""
+    usual = {"N_b": settings["N"], "sides": "both", "noise": 0}
+    keys = ("N", "N_b", "N_c", "L", "sides", "noise")
+    return ", ".join(f"{key}={settings[key]}" for key in keys if settings[key] != usual.get(key))
 
 
 def block_shape(size: int, bound_size: int) -> str:
@@ -34,18 +44,31 @@ def _save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(file, format="png", dpi=110)
 
 
-def plot_curve(path: Path, title: str, history: list[list[float]], baselines: Errors) -> None:
+def plot_curve(
+    path: Path, settings: Settings, history: list[list[float]], baselines: Errors
+) -> None:
     figure = Figure(figsize=(7.5, 4), layout="constrained")
     axes = figure.subplots()
     steps, error_a, error_b = np.array(history).T
-    axes.plot(steps, error_a, color="black", label="error_a", marker="." * (len(steps) < 5))
-    axes.plot(steps, error_b, color="grey", label="error_b")
+    curves = (
+        SIDES[settings["sides"]],
+        trained_errors(settings, (error_a, error_b)),
+        ("black", "grey"),
+    )
+    for side, errors, colour in zip(*curves, strict=False):
+        axes.plot(steps, errors, color=colour, label=f"error_{side}", marker="." * (len(steps) < 5))
     for name, sides in baselines.items():
         family, _, maps = name.partition("_")
         if maps in ("", "both"):
-            style = ":" if maps else "--"
-            axes.axhline(sum(sides) / 2, color=_COLOURS[family], linestyle=style, label=label(name))
-    axes.set(xlabel="step", ylabel="error", title=title)
+            # Sides of different sizes have different errors, so each gets a line.
+            errors, style = (
+                trained_errors(settings, sides),
+                ":" if maps or family == "best" else "--",
+            )
+            heights = [mean(errors)] if settings["N_b"] == settings["N"] else errors
+            for height, text in zip(heights, (label(name), None), strict=False):
+                axes.axhline(height, color=_COLOURS[family], linestyle=style, label=text)
+    axes.set(xlabel="step", ylabel="error", title=title(settings))
     figure.legend(loc="outside right upper", frameon=False)
     _save_figure(figure, path)
 
@@ -79,13 +102,13 @@ def plot_summary(path: Path, rows: list[dict[str, Any]]) -> None:
     axes = figure.subplots()
     for place, runs in enumerate(columns.values()):
         finished = [row for row in runs if row["status"] == "ok"]
-        for name in ("octonion", "hrr", "random"):
-            if errors := [row[name] for row in finished if row[name] is not None]:
-                ends = place - 0.3, place + 0.3
-                axes.hlines(mean(errors), *ends, color=_COLOURS[name], label=LABELS[name])
+        for key in ("octonion", "hrr", "random", "best_known"):
+            if errors := [row[key] for row in finished if row.get(key) is not None]:
+                name, ends = key.removesuffix("_known"), (place - 0.3, place + 0.3)
+                style: Any = "dotted" if name == "best" else "solid"
+                axes.hlines(mean(errors), *ends, _COLOURS[name], style, label=LABELS[name])
         for row in finished:
-            error = (row["error_a"] + row["error_b"]) / 2
-            axes.plot(place, error, "o", color=_COLOURS["learned"], label="learned")
+            axes.plot(place, mean_error(row), "o", color=_COLOURS["learned"], label="learned")
         if len(finished) < len(runs):
             height = axes.get_xaxis_transform()
             axes.plot(place, 0.5, "X", color="grey", ms=11, transform=height, label="no result")
@@ -93,7 +116,7 @@ def plot_summary(path: Path, rows: list[dict[str, Any]]) -> None:
     crowded = len(names) * max(len(line) for name in names for line in name.split("\n")) > 60
     slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if crowded else {}
     axes.set_xticks(range(len(names)), names, **slant)
-    axes.set(xlim=(-0.6, len(columns) - 0.4), ylabel="error (mean of both sides)")
+    axes.set(xlim=(-0.6, len(columns) - 0.4), ylabel="error (mean of the trained sides)")
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     figure.legend(unique.values(), unique.keys(), loc="outside right upper", frameon=False)

@@ -1,17 +1,20 @@
 """The report of a finished run: result.json, the plots, and a printed table with advice."""
 
 import json
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..._best_known import SIDES, best_formula
 from ..._io._files import write_text
 from ...analysis import BlockStructure, block_structure
+from ...layers._hurwitz_radon import KEY_BLOCKS
 from ...layers._quadratic import QuadraticBind, StoredBind
 from ...theory import expected_errors
-from .._config._settings import Settings, as_reported, default_recipe
+from .._config._settings import Settings, as_reported, default_recipe, sizes_of, trained_errors
 from .._datasets._pairs import PairSource
 from . import _plots
 from ._baselines import Errors, baselines
@@ -51,19 +54,23 @@ _CAVEATS = {
 
 def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) -> dict[str, Any]:
     settings, directory = run.settings, run.directory
-    shape = settings["N"], settings["N_c"], settings["L"]
+    pairs, sides, noise = settings["L"], settings["sides"], settings["noise"]
     source = run.module._pair_source() if run.module else run.data
     is_paper_problem = source.is_gaussian and settings["module"] is None
     step, *last_errors = run.history[-1]
-    error_a, error_b = expected_errors(layer, settings["L"]) if is_paper_problem else last_errors
-    analysed, structure = _analysis(layer)
+    error_a, error_b = (
+        expected_errors(layer, pairs, noise=noise) if is_paper_problem else last_errors
+    )
+    best = best_formula(sizes_of(settings), pairs, sides, noise) if source.is_gaussian else None
+    analysed, structure = _analysis(layer, sides)
     names, caveats = structure and _block_names(structure), _caveats(run)
 
     def write_result(baseline_errors: Errors) -> dict[str, Any]:
-        means = {name: sum(sides) / 2 for name, sides in baseline_errors.items()}
+        means = {name: fmean(trained_errors(settings, x)) for name, x in baseline_errors.items()}
         plateau = None
         if is_paper_problem:
-            plateau = _is_on_plateau(layer, max(error_a, error_b), baseline_errors)
+            worst = max(trained_errors(settings, (error_a, error_b)))
+            plateau = _is_on_plateau(layer, worst, baseline_errors)
         found = {
             **{key: settings[key] for key in ("N", "N_c", "L", "seed")},
             "error_a": error_a,
@@ -79,6 +86,8 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
             "block_names": names,
             "planned_steps": settings["steps"],
             "caveats": caveats,
+            "best_known": best and fmean(trained_errors(settings, best[:2])),
+            "best_known_errors": best and best[:2],
         }
         found |= {key: x for key, x in as_reported(settings, run.cfg).items() if key not in found}
         text = json.dumps(found, indent=2, default=str)
@@ -95,24 +104,33 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
                 "result.json are saved. Fitting the baselines next.",
                 flush=True,
             )
-    baseline_errors = baselines(*shape, source, verbose)
+    baseline_errors = baselines(settings, source, verbose)
     result = write_result(baseline_errors)
-    title = "N={}, N_c={}, L={}".format(*shape)
-    _plots.plot_curve(directory / "curve.png", title, run.history, baseline_errors)
+    shown = ({"best": best[:2]} if best else {}) | baseline_errors
+    _plots.plot_curve(directory / "curve.png", settings, run.history, shown)
     if verbose:
-        _print_table(title, {"learned": (error_a, error_b)} | baseline_errors)
+        _print_table(settings, {"learned": (error_a, error_b)} | shown)
+        if best:
+            print(f"The best formula that we know for this shape is that of {best.description}.")
         if structure and names:
-            where = "" if analysed is layer else " in the first group of coordinates"
-            _print_blocks(structure, names, where)
+            where = " in the first group of coordinates" * _is_analysed_in_part(layer)
+            _print_blocks(structure, names, where, "value" if sides == "b" else "key")
         for line in filter(None, [*caveats, _advice(run, result)]):
             print(line)
         print(f"Results: {directory}")
     return result
 
 
-def _analysis(layer: StoredBind) -> tuple[StoredBind, BlockStructure | None]:
-    if layer.block and layer.dim > _MAX_ANALYSED_DIM:
+def _is_analysed_in_part(layer: StoredBind) -> bool:
+    return bool(layer.block) and layer.dim > _MAX_ANALYSED_DIM
+
+
+def _analysis(layer: StoredBind, sides: str) -> tuple[StoredBind, BlockStructure | None]:
+    if _is_analysed_in_part(layer):
         layer = QuadraticBind(layer.P[0], layer.Q[0], layer.R[0])
+    if sides == "b":  # The analysis reads Q, which was not trained. So a and b swap places.
+        P, _, R = layer.tensors()
+        layer = QuadraticBind(P.transpose(0, 1), R.transpose(0, 1))
     # A penalty may have driven a whole tensor to zero.
     can_analyse = layer.bound_dim <= 4096 and layer.P.any() and layer.Q.any()
     return layer, block_structure(layer) if can_analyse else None
@@ -130,8 +148,11 @@ def _block_names(structure: BlockStructure) -> list[str | None]:
     for size, bound_size, distance in blocks:
         is_solution = distance is not None and distance < _MAX_HURWITZ_DISTANCE
         fits = size in _ALGEBRAS and bound_size % size == 0 and bound_size <= dim
-        if is_solution and fits and structure.off_block < _MAX_OFF_BLOCK:
+        is_solution &= structure.off_block < _MAX_OFF_BLOCK
+        if is_solution and fits:
             names.append("extended " * (bound_size > size) + _ALGEBRAS[size])
+        elif is_solution and KEY_BLOCKS.get(bound_size) == size and bound_size <= dim:
+            names.append("Hurwitz-Radon")
         else:
             names.append(None)
     return names
@@ -175,7 +196,8 @@ def _advice(run: "RunTracker", result: dict[str, Any]) -> str | None:
 
 
 def _data_advice(data: PairSource, result: dict[str, Any]) -> str | None:
-    side, rows = max(("error_a", data.values), ("error_b", data.keys), key=lambda x: result[x[0]])
+    sides = trained_errors(result, [("error_a", data.values), ("error_b", data.keys)])
+    side, rows = max(sides, key=lambda x: result[x[0]])
     if result[side] <= 1:
         return None
     if rows and rows.variance < 0.5:  # The rows have a mean square of 1.
@@ -219,20 +241,24 @@ def _indivisible_dim_advice(settings: Settings) -> str:
     )
 
 
-def _print_table(title: str, errors: Errors) -> None:
-    table = Table("binding", "error_a", "error_b", box=box.SIMPLE_HEAD, title=title)
+def _print_table(settings: Settings, errors: Errors) -> None:
+    columns = [f"error_{side}" for side in SIDES[settings["sides"]]]
+    title = _plots.title(settings)
+    table = Table("binding", *columns, box=box.SIMPLE_HEAD, title=title, min_width=len(title))
     for name in dict.fromkeys([*errors, "octonion", "hrr"]):
         cells = [f"{error:.4f}" for error in errors.get(name, ())] or ["none", "none"]
-        table.add_row(_plots.label(name), *cells)
+        table.add_row(_plots.label(name), *trained_errors(settings, cells))
     Console(highlight=False).print(table)
 
 
-def _print_blocks(structure: BlockStructure, names: list[str | None], where: str) -> None:
+def _print_blocks(
+    structure: BlockStructure, names: list[str | None], where: str, side: str
+) -> None:
     shapes = map(_plots.block_shape, structure.sizes, structure.bound_sizes)
     named = (f"{x} {name}" if name else x for x, name in zip(shapes, names, strict=True))
     print(
-        f"Blocks{where} (key size->bundle size): {', '.join(named)}; {structure.off_block:.2%} of "
-        "the energy is outside them"
+        f"Blocks{where} ({side} size->bundle size): {', '.join(named)}; "
+        f"{structure.off_block:.2%} of the energy is outside them"
     )
     if any(distance is not None for distance in structure.hurwitz):
         distances = ", ".join("none" if d is None else f"{d:.3f}" for d in structure.hurwitz)

@@ -15,13 +15,14 @@ import torch
 from ..._io._archives import check_version, read_plain
 from ..._io._files import atomic_write
 from .._checkpoint_format import VERSION, run_settings
-from .._config._settings import Settings, bound_dim_of
+from .._config._settings import Settings, size_of
 
 NAME = "last.ckpt"
 
 # Resuming refuses to change these, since the stored tensors and errors only make sense with them.
 _FIXED_ON_RESUME = (
     *("N", "N_c", "L", "seed", "method", "loss", "batches", "tied", "block"),
+    *("N_b", "sides", "noise"),
     *("optimizer.name", "data.kind", "data.holdout", "data.keys_holdout", "init"),
 )
 
@@ -75,8 +76,8 @@ def resumed_settings(checkpoint: Checkpoint, settings: Settings, chosen: set[str
     """The stored settings, overridden by those that the user has now set to a non-null value."""
     stored = checkpoint.settings
     changes = {key: settings[key] for key in chosen if settings[key] is not None}
-    if "N_c" in changes:
-        changes["N_c"] = bound_dim_of(changes["N_c"], stored["N"])
+    for key in changes.keys() & {"N_b", "N_c"}:
+        changes[key] = size_of(key, changes[key], stored["N"])
     for key in _FIXED_ON_RESUME:
         if key in changes and changes[key] != stored.get(key):
             name = key.removesuffix(".name").removesuffix(".kind")  # The key as the user types it.

@@ -12,7 +12,7 @@ from hydra.utils import to_absolute_path
 
 from ..._utils._progress import Advance, progress_bar
 from ...layers._learnable import LearnableQuadraticBind
-from .._checkpoint_format import ARGUMENTS
+from .._checkpoint_format import ARGUMENTS, OPTIONAL_ARGUMENTS
 from .._config._settings import RunError, Settings, checkpoint_interval, module_arguments
 from .._datasets._pairs import PairSource
 from .._module import BindingModule
@@ -36,6 +36,7 @@ def build_module(
     arguments = {
         each: settings[key] for each, key in ARGUMENTS.items() if settings[key] is not None
     }
+    arguments |= {key: settings[key] for key, x in OPTIONAL_ARGUMENTS.items() if settings[key] != x}
     pairs, own = arguments.pop("pairs"), module_arguments(settings)
     arguments |= own | ({} if data.is_gaussian else {"data": data})
     if name is None:
@@ -54,8 +55,10 @@ def build_module(
         ) from None
     with seeded_globally(settings["seed"]):  # The subclass may initialise parameters of its own.
         module = cls(layer, pairs, **arguments)
-    found = {"N": module.layer.dim, "N_c": module.layer.bound_dim, "L": module.pairs}
-    for key, value in (found | {"seed": module.seed}).items():
+    found: Settings = {"N": module.layer.dim, "N_c": module.layer.bound_dim, "L": module.pairs}
+    found |= {"N_b": module.layer._key_dim, "seed": module.seed}
+    found |= {"sides": module._trained_sides, "noise": module._noise_share}
+    for key, value in found.items():
         if value != settings[key]:
             raise ValueError(
                 f"{name} has {key}={value}, but the run has {key}={settings[key]}. Make them agree."

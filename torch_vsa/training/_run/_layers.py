@@ -1,7 +1,6 @@
 """The layer that a run starts from, and the layer that it saves."""
 
 import os
-from functools import partial
 
 import torch
 
@@ -9,8 +8,8 @@ from ...layers._binding import Binding
 from ...layers._learnable import LearnableQuadraticBind
 from ...layers._quadratic import StoredBind
 from ...layers._saving import TENSOR_NAMES, load
-from .._config._settings import Settings, bound_dim_of, empty_layer
-from .._datasets._pairs import PairSource, round_trip
+from .._config._settings import Settings, empty_layer, size_of, trained_errors
+from .._datasets._pairs import PairSource, repeatable_round_trip
 from .._recipe import scale_initial_weights
 from .._seeding import seeded_generator
 
@@ -26,15 +25,16 @@ def read_init(location: str) -> Binding:
 def settings_from_init(
     saved: Binding, settings: Settings, chosen: set[str], data: PairSource
 ) -> Settings:
-    """Takes N and N_c from the saved layer, and `block` and `tied` unless the user set them."""
-    dim = data.dim or saved.dim
-    if dim != saved.dim:
-        raise ValueError(
-            f"The layer in init has N={saved.dim}, but the vectors have {dim} entries. Pass a "
-            "layer of that size, or leave out init."
-        )
-    asked = {"N": settings["N"] or dim, "N_c": bound_dim_of(settings["N_c"], dim)}
-    shape = {"N": dim, "N_c": saved.bound_dim}
+    """Takes the sizes from the saved layer, and `block` and `tied` unless the user set them."""
+    dim, shape = saved.dim, dict(zip(("N", "N_b", "N_c"), saved._sizes, strict=True))
+    for key, rows, size in ("N", "vectors", data.dim), ("N_b", "keys", data.key_dim):
+        if size not in (None, shape[key]):
+            raise ValueError(
+                f"The layer in init has {key}={shape[key]}, but the {rows} have {size} entries. "
+                "Pass a layer of that size, or leave out init."
+            )
+    asked = {key: size_of(key, settings[key], dim) for key in ("N_b", "N_c")}
+    asked["N"] = settings["N"] or dim
     for key in shape:
         if key in chosen and asked[key] != shape[key]:
             raise ValueError(
@@ -54,7 +54,7 @@ def initial_layer(
     if saved is None:
         layer = empty_layer(settings).to_empty(device="cpu")
         layer.reset_parameters(seeded_generator(settings["seed"], 0))
-        scale_initial_weights(layer, settings["L"])
+        scale_initial_weights(layer, settings["L"], settings["noise"])
         return layer
     layout = {"block": settings["block"], "tied": settings["tied"]}
     layer = LearnableQuadraticBind.from_binding(saved, dtype=torch.get_default_dtype(), **layout)
@@ -62,8 +62,9 @@ def initial_layer(
         return layer
 
     def error(candidate: Binding) -> float:
-        estimator = partial(round_trip, candidate)
-        return sum(data.with_splits_swapped().held_out_errors(estimator, settings["L"], layer.dim))
+        estimator = repeatable_round_trip(candidate, settings["noise"])
+        errors = data.with_splits_swapped().held_out_errors(estimator, settings["L"], layer)
+        return sum(trained_errors(settings, errors))
 
     # If a run on these vectors saved the layer, it expects them in the files' units. Any other
     # layer expects unit variance. The file does not say which it is, so try both.
@@ -93,7 +94,8 @@ def _scales(data: PairSource) -> tuple[float, float]:
 def _rescaled(layer: LearnableQuadraticBind, a: float, b: float) -> LearnableQuadraticBind:
     """An untied copy for values that are ``a`` times as large, and keys ``b`` times."""
     layer._refresh()
-    copy = LearnableQuadraticBind(layer.dim, layer.bound_dim, block=layer.block, device="meta")
+    dim, key_dim, bound_dim = layer._sizes
+    copy = LearnableQuadraticBind(dim, bound_dim, key_dim=key_dim, block=layer.block, device="meta")
     tensors = {"P": layer.P / (a * b), "Q": layer.Q * (a / b), "R": layer.R * (b / a)}
     copy.to_empty(device="cpu").load_state_dict(tensors, strict=False, assign=True)
     return copy

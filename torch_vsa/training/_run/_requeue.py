@@ -82,7 +82,8 @@ def _candidate_paths(directory: Path) -> list[Path]:
 
 def _with_added_settings(job: JobStamp) -> JobStamp:
     """The stamp, with the settings filled in that older versions lack."""
-    return job | {"run": {key: str(x) for key, x in ADDED_SETTINGS.items()} | job["run"]}
+    implied = ADDED_SETTINGS | {"N_b": job["run"].get("N")}
+    return job | {"run": {key: str(x) for key, x in implied.items()} | job["run"]}
 
 
 def _read_stamp(path: Path) -> tuple[JobStamp | None, int]:

@@ -4,16 +4,18 @@ import csv
 import io
 import math
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
+from ..._best_known import SIDES
 from ..._io._files import write_text
 from ...solver._fixed_point import TOLERANCE, is_flat
 from .._checkpoint_format import VERSION
-from .._config._settings import RunError, Settings, default_recipe
+from .._config._settings import RunError, Settings, default_recipe, trained_errors
 from .._datasets._pairs import PairSource
 from ._checkpoints import Checkpoint, History
 from ._requeue import JobStamp
@@ -45,7 +47,7 @@ class RunTracker:
         for key, rows in (("data.path", self.data.values), ("data.keys", self.data.keys)):
             if rows:
                 held = 0 if rows.are_roles else len(rows.held_out)
-                size = f"{len(rows.training) + held:,} vectors of size {self.settings['N']}"
+                size = f"{len(rows.training) + held:,} vectors of size {rows.training.shape[1]}"
                 print(f"{key}: {size}, of which {held:,} are held out")
         if checkpoint is None:
             print(f"Writing to {self.directory}", flush=True)
@@ -72,7 +74,8 @@ class RunTracker:
         return f"error_a {errors[0]:.4f}  error_b {errors[1]:.4f}"
 
     def has_converged(self) -> bool:
-        return is_flat([(error_a, error_b) for _, error_a, error_b in self.history], TOLERANCE)
+        errors = [(error_a, error_b) for _, error_a, error_b in self.history]
+        return is_flat(errors, TOLERANCE, SIDES[self.settings["sides"]])
 
     def resuming_arguments(self) -> str:
         return resuming_arguments(self.directory, self.settings["module"])
@@ -85,11 +88,14 @@ class RunTracker:
         # Predicting zero has an error of 1. With a high learning rate, a run may exceed that early
         # on and still recover, so the limit is only strict at the last step.
         leeway = 1.05 if step >= self.settings["steps"] else 1e6
-        allowed = leeway * max(1, *self.history[0][1:])
-        if max(errors) > allowed and self.module and not self.data.is_gaussian:
+        allowed = leeway * max(1, self._worst(self.history[0][1:]))
+        if self._worst(errors) > allowed and self.module and not self.data.is_gaussian:
             # A high held-out error may just be overfitting, so judge by the training rows.
             errors = self.module._measured_errors(self.data.with_splits_swapped())
-        return max(errors) > allowed
+        return self._worst(errors) > allowed
+
+    def _worst(self, errors: Sequence[float]) -> float:
+        return max(trained_errors(self.settings, errors))
 
     def _remedy(self) -> str:
         settings = self.settings

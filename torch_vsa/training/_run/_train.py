@@ -108,7 +108,7 @@ def _prepare(
     if settings["init"] is not None and checkpoint is None:
         saved = _layers.read_init(settings["init"])
         settings = _layers.settings_from_init(saved, settings, chosen, data)
-    settings = checked_settings(settings, chosen, data.dim)
+    settings = checked_settings(settings, chosen, data)
     if job := _requeue.stamp_of_version_1(cfg, settings, data, directory):
         settings["batches"] = "bundles"
 
@@ -241,7 +241,10 @@ def _solve(
             fixed_point(
                 settings["N"],
                 settings["N_c"],
+                key_dim=settings["N_b"],
                 pairs=settings["L"],
+                sides=settings["sides"],
+                noise=settings["noise"],
                 method=settings["solver"],
                 iterations=settings["steps"],
                 tolerance=0,
