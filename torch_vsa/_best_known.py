@@ -59,7 +59,7 @@ def best_formula(sizes: Sizes, pairs: int, sides: str, noise: float) -> Formula:
 
 
 def _blocks(in_a: int, in_b: int) -> str:
-    return f"blocks with {in_a} entries of a and {in_b} of b"
+    return f"blocks of size {in_a} in a and {in_b} in b"
 
 
 def radon_number(size: int) -> int:

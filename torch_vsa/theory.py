@@ -43,9 +43,8 @@ def expected_errors(layer: Binding, pairs: int = 1, *, noise: float = 0.0) -> tu
     pairs, noise = _checks.count("pairs", pairs), _checks.non_negative("noise", noise)
     side_a, side_b = layer._moments()
     gain_a, gain_b = layer._noise_gains() if noise else (0, 0)
-    return side_a.error(pairs) + noise * pairs * gain_a, side_b.error(
-        pairs
-    ) + noise * pairs * gain_b
+    power = noise * pairs
+    return side_a.error(pairs) + power * gain_a, side_b.error(pairs) + power * gain_b
 
 
 def quadratic_errors(

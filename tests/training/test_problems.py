@@ -54,7 +54,26 @@ def test_training_finds_hurwitz_and_radons_product(tmp_path, capsys):
     result = train(config("N=32", "N_b=10", "steps=1200"), tmp_path)
     assert result["error_a"] == pytest.approx(2 / 12, abs=0.002)
     assert result["block_names"] == ["Hurwitz-Radon"]
-    assert "best formula   0.1667" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "best formula   0.1667" in printed
+    assert "above the best formula" not in printed
+
+
+@pytest.mark.parametrize(("side", "other"), [("a", "key"), ("b", "value")])
+def test_the_blocks_of_one_side_leave_out_unused_directions(side, other, tmp_path, capsys):
+    P = torch.nn.functional.pad(vsa.HurwitzRadonBind(16, block=16).tensors()[0], (0, 0, 0, 7))
+    P = torch.linalg.qr(torch.randn(16, 16, generator=torch.Generator().manual_seed(0))).Q @ P
+    vsa.save(vsa.QuadraticBind(P if side == "a" else P.transpose(0, 1)), tmp_path / "start.pt")
+    settings = f"init={tmp_path / 'start.pt'}", f"sides={side}", "method=fixed_point"
+    result = train(config(*settings), tmp_path / "run")
+    assert (result["sizes"], result["block_names"]) == ([9], ["Hurwitz-Radon"])
+    assert f"ignores 7 directions of the {other}" in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_run_above_the_formula_gets_advice(tmp_path, capsys):
+    train(config("N=8", "N_b=4", "steps=2"), tmp_path)
+    assert "above the best formula. Try another seed" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -16,17 +16,10 @@ from ._config._settings import as_reported
 
 STATUS = "status.json"
 _SHAPE = ("N", "N_c", "L")
-_FIRST_COLUMNS: tuple[str, ...] = (
-    "run",
-    "status",
-    *_SHAPE,
-    "seed",
-    "error_a",
-    "error_b",
-    "octonion",
-    "hrr",
+_FIRST_COLUMNS = (
+    *("run", "status", *_SHAPE, "seed", "error_a", "error_b", "octonion", "hrr"),
+    *("best_known", "N_b", "sides", "noise"),
 )
-_FIRST_COLUMNS += ("best_known", "N_b", "sides", "noise")
 
 Row = dict[str, Any]
 

@@ -4,6 +4,7 @@ import json
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
+import torch
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -14,7 +15,14 @@ from ...analysis import BlockStructure, block_structure
 from ...layers._hurwitz_radon import KEY_BLOCKS
 from ...layers._quadratic import QuadraticBind, StoredBind
 from ...theory import expected_errors
-from .._config._settings import Settings, as_reported, default_recipe, sizes_of, trained_errors
+from .._config._settings import (
+    Settings,
+    as_reported,
+    default_recipe,
+    mean_error,
+    sizes_of,
+    trained_errors,
+)
 from .._datasets._pairs import PairSource
 from . import _plots
 from ._baselines import Errors, baselines
@@ -29,6 +37,10 @@ _MAX_ANALYSED_DIM = 64
 # (1 - the octonion's error). On the plateau the share is 5% to 12%, and once all blocks have formed
 # it is below 0.6%.
 _PLATEAU_SHARE = 0.01
+
+# A run for one side drops the directions of the other vector that it has no use for. At N=32 they
+# keep at most 0.3% of the strongest direction's energy, and those in use have over 25%.
+_UNUSED_ENERGY = 0.01
 
 _ALGEBRAS = {1: "real", 2: "complex", 4: "quaternion", 8: "octonion"}
 # A block must be within both limits to be named after an algebra. Runs that reach the octonion's
@@ -62,7 +74,10 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
         expected_errors(layer, pairs, noise=noise) if is_paper_problem else last_errors
     )
     best = best_formula(sizes_of(settings), pairs, sides, noise) if source.is_gaussian else None
-    analysed, structure = _analysis(layer, sides)
+    analysed, unused = _part_to_analyse(layer, sides)
+    # A penalty may have driven a whole tensor to zero.
+    can_analyse = analysed.bound_dim <= 4096 and analysed.P.any() and analysed.Q.any()
+    structure = block_structure(analysed) if can_analyse else None
     names, caveats = structure and _block_names(structure), _caveats(run)
 
     def write_result(baseline_errors: Errors) -> dict[str, Any]:
@@ -114,7 +129,10 @@ def report(run: "RunTracker", layer: StoredBind, seconds: float, verbose: bool) 
             print(f"The best formula that we know for this shape is that of {best.description}.")
         if structure and names:
             where = " in the first group of coordinates" * _is_analysed_in_part(layer)
-            _print_blocks(structure, names, where, "value" if sides == "b" else "key")
+            other = "value" if sides == "b" else "key"
+            if unused:
+                print(f"The layer ignores {unused} directions of the {other}{where}.")
+            _print_blocks(structure, names, where, other)
         for line in filter(None, [*caveats, _advice(run, result)]):
             print(line)
         print(f"Results: {directory}")
@@ -125,15 +143,21 @@ def _is_analysed_in_part(layer: StoredBind) -> bool:
     return bool(layer.block) and layer.dim > _MAX_ANALYSED_DIM
 
 
-def _analysis(layer: StoredBind, sides: str) -> tuple[StoredBind, BlockStructure | None]:
+@torch.no_grad()
+def _part_to_analyse(layer: StoredBind, sides: str) -> tuple[StoredBind, int]:
+    """The layer whose blocks are reported, and how many unused directions of b it leaves out."""
     if _is_analysed_in_part(layer):
         layer = QuadraticBind(layer.P[0], layer.Q[0], layer.R[0])
+    if sides == "both":
+        return layer, 0
+    P, Q, R = layer.tensors()
     if sides == "b":  # The analysis reads Q, which was not trained. So a and b swap places.
-        P, _, R = layer.tensors()
-        layer = QuadraticBind(P.transpose(0, 1), R.transpose(0, 1))
-    # A penalty may have driven a whole tensor to zero.
-    can_analyse = layer.bound_dim <= 4096 and layer.P.any() and layer.Q.any()
-    return layer, block_structure(layer) if can_analyse else None
+        P, Q = P.transpose(0, 1), R.transpose(0, 1)
+    energies, directions = torch.linalg.eigh(torch.einsum("ijk,ilk->jl", P, P))
+    used = directions[:, energies >= _UNUSED_ENERGY * energies[-1]].T
+    if unused := len(directions) - len(used):
+        P, Q = used @ P, used @ Q
+    return QuadraticBind(P, Q), unused
 
 
 def _block_names(structure: BlockStructure) -> list[str | None]:
@@ -162,7 +186,10 @@ def _is_on_plateau(layer: StoredBind, error: float, baseline_errors: Errors) -> 
     """Whether the error is clearly above the octonion's. None if the layer cannot hold one."""
     if "octonion" not in baseline_errors or (layer.block or 0) % (8 * layer.bound_dim // layer.dim):
         return None
-    goal = max(baseline_errors["octonion"])
+    return _is_clearly_above(error, max(baseline_errors["octonion"]))
+
+
+def _is_clearly_above(error: float, goal: float) -> bool:
     return error - goal > _PLATEAU_SHARE * (1 - goal)
 
 
@@ -190,8 +217,14 @@ def _advice(run: "RunTracker", result: dict[str, Any]) -> str | None:
         uses_solver = settings["method"] == "fixed_point"
         remedy = _solver_advice(run) if uses_solver else _descent_advice(settings)
         return f"The run ended on a plateau, above the octonion's error. {remedy}"
-    if settings["module"] is None and not run.data.is_gaussian:
+    if settings["module"] is not None:
+        return None
+    if not run.data.is_gaussian:
         return _data_advice(run.data, result)
+    # Blocks and ties may not allow the formula's binding.
+    is_free = settings["block"] is None and not settings["tied"]
+    if is_free and _is_clearly_above(mean_error(result), result["best_known"]):
+        return "The run ended above the best formula. Try another seed, or more steps."
     return None
 
 
