@@ -18,6 +18,7 @@ import graphs
 import layers
 import layouts
 import reading
+import short_keys
 import sketches
 import solving
 import stored
@@ -35,6 +36,7 @@ SUITES = {
     "layouts": layouts.run,
     "aggregating": aggregating.run,
     "duals": duals.run,
+    "short_keys": short_keys.run,
     "scaling": layers.run_scaling,
     "training": training.run,
     "solver": solving.run,

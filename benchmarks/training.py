@@ -1,7 +1,8 @@
 """The time, error and peak memory of complete runs of train.py with its default recipe.
 
 The excess error is the larger of the two exact unbinding errors, minus the octonion's error. A
-second table gives the cost of logging when `BindingModule` runs in a user's own trainer.
+second table gives the value's error, by seed, for short keys, one side and noise. A third gives
+the cost of logging when `BindingModule` runs in a user's own trainer.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import json
 import logging
 import os
 import random
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -26,6 +28,8 @@ import torch_vsa as vsa
 COMMAND = sys.executable, str(Path(__file__).parents[1] / "train.py")
 
 SETTINGS = ["L=3", "N=48 L=3", "N=48", "N=48 L=10", "N=48 N_c=96 L=3", "N=96 L=3"]
+PROBLEMS = ["N=32 N_b=10", "N=64 N_b=12", "N=16 N_b=9", "N=32 sides=a", "N=16 noise=1"]
+SEEDS = 5
 RANDOM_RUNS, TOLERANCE = 30, 0.002
 # N=8 with N_c=16 is left out, because there is no octonion binding of that shape to compare with.
 SIZES = [f"N={n} N_c={n_c}" for n in range(8, 57, 8) for n_c in (n, 2 * n) if (n, n_c) != (8, 16)]
@@ -35,7 +39,8 @@ def _excess(result: dict[str, Any]) -> float:
     return max(result["error_a"], result["error_b"]) - result["octonion"]
 
 
-def _row(bench: Bench, keys: str) -> list[object]:
+def _train(bench: Bench, keys: str) -> tuple[dict[str, Any], float, float]:
+    """A run's result, seconds and peak GiB."""
     environment = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
     with tempfile.TemporaryDirectory() as directory:
         settings = f"trainer.accelerator={bench.device.type}", f"hydra.run.dir={directory}"
@@ -43,9 +48,21 @@ def _row(bench: Bench, keys: str) -> list[object]:
         run = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
         (_, run.returncode, usage), seconds = bench.timed(lambda: os.wait4(run.pid, 0))
         result = json.loads(Path(directory, "result.json").read_text())
+    return result, seconds, usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def _row(bench: Bench, keys: str) -> list[object]:
+    result, seconds, gib = _train(bench, keys)
     excess = "no octonion" if result["octonion"] is None else f"{_excess(result):.5f}"
-    memory = f"{usage.ru_maxrss / 2 ** (30 if sys.platform == 'darwin' else 20):.2f}"
-    return [f"`{keys}`", result["steps"], excess, duration(seconds), memory, result["sizes"]]
+    return [f"`{keys}`", result["steps"], excess, duration(seconds), f"{gib:.2f}", result["sizes"]]
+
+
+def _problem_row(bench: Bench, keys: str) -> list[object]:
+    runs = [_train(bench, f"{keys} seed={seed}") for seed in range(SEEDS)]
+    results, seconds, _ = zip(*runs, strict=True)
+    errors = ", ".join(f"{result['error_a']:.4f}" for result in results)
+    formula = f"{results[0]['best_known_errors'][0]:.4f}"
+    return [f"`{keys}`", formula, errors, duration(statistics.median(seconds))]
 
 
 def _print_rows(bench: Bench, rows: list[str]) -> None:
@@ -84,6 +101,9 @@ def _print_logging(bench: Bench) -> None:
 
 def run(bench: Bench) -> None:
     _print_rows(bench, ["N=8 steps=10"] if bench.quick else SETTINGS)
+    if not bench.quick:
+        header = ["settings", "best formula", "error_a by seed", "median time"]
+        print_table(header, (_problem_row(bench, keys) for keys in PROBLEMS))
     _print_logging(bench)
 
 
