@@ -15,17 +15,20 @@ from torch_vsa.theory import best_known_errors, expected_errors
 
 def built(sizes, pieces, pairs, noise):
     """The binding that the pieces describe. Each estimate has a weight of its precision."""
-    dim, key_dim, bound_dim = sizes
+    dim, key_dim, _ = sizes
     P, Q, R = np.zeros((3, *sizes))
     totals = np.ones(dim), np.ones(key_dim)
-    precisions = _best_known.precisions(pieces, bound_dim, pairs, noise)
+    precisions = _best_known.precisions(pieces, sizes, pairs, noise)
     for a, b, c, size, count, of_a, of_b in zip(*pieces, *precisions, strict=True):
         keys = (b + np.arange(count)) % key_dim
-        at = np.ix_(range(a, a + size), keys, range(c, c + size))
+        if (filled := min(size, dim - a)) <= 0:
+            continue
+        at = np.ix_(range(a, a + filled), keys, range(c, c + size))
         piece = reference.hurwitz_radon_matrices(size)[:count].transpose(2, 0, 1) / count**0.5
+        piece = piece[:filled]
         P[at] += piece
         Q[at] += piece * of_a
-        R[at] += piece * of_b * count / size
+        R[at] += piece * of_b * count / filled
         totals[0][a : a + size] += of_a
         totals[1][keys] += of_b
     tensors = P, Q / totals[0][:, None, None], R / totals[1][:, None]
@@ -40,7 +43,11 @@ def built(sizes, pieces, pairs, noise):
 def test_every_candidate_is_a_real_binding(sizes, pairs, noise):
     for pieces in _best_known.layouts(sizes):
         found = expected_errors(built(sizes, pieces, pairs, noise), pairs, noise=noise)
-        assert found == pytest.approx(_best_known.errors_of(pieces, sizes, pairs, noise), abs=1e-10)
+        formula = _best_known.errors_of(pieces, sizes, pairs, noise)
+        if (pieces.a + pieces.size).max() > sizes[0]:  # The formula counts padding as crosstalk.
+            assert (np.array(found) <= np.array(formula) + 1e-10).all()
+        else:
+            assert found == pytest.approx(formula, abs=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -53,6 +60,7 @@ def test_every_candidate_is_a_real_binding(sizes, pairs, noise):
         ((16,), {"key_dim": 9}, (2 / 11, 2 / 18)),
         ((64,), {"key_dim": 12}, (2 / 14, 2 / 66)),
         ((10, 32), {"key_dim": 32}, (2 / 34, 2 / 12)),
+        ((12, 16), {"key_dim": 9}, (2 / 11, 2 / 14)),
         ((4, 100), {"key_dim": 3}, (2 / 5, 2 / 6)),
     ],
 )
@@ -62,9 +70,15 @@ def test_known_values(arguments, options, errors):
 
 def test_hrr_wins_for_some_small_shapes():
     P = torch.nn.functional.pad(vsa.HRRBind(5, 15).tensors()[0], (0, 1))
-    error = expected_errors(vsa.QuadraticBind(P), noise=0.01)[0]
-    assert best_known_errors(5, 16, noise=0.01) == pytest.approx([error / (1 + error)] * 2)
-    assert _best_known.best_formula((5, 5, 15), 1, "both", 0).description == "HRR"
+    error = expected_errors(vsa.QuadraticBind(P), noise=1)[0]
+    assert best_known_errors(5, 16, noise=1) == pytest.approx([error / (1 + error)] * 2)
+    assert _best_known.best_formula((5, 5, 15), 3, "both", 0).description == "HRR"
+
+
+@pytest.mark.parametrize("sizes", [(12, 16), (16, 12), (16, 16), (5, 9)])
+def test_a_longer_key_never_hurts_the_value(sizes):
+    errors = [best_known_errors(*sizes, key_dim=size, sides="a")[0] for size in range(1, 20)]
+    assert (np.diff(errors) < 1e-12).all()
 
 
 def test_one_side_gets_the_longest_key_that_fits():

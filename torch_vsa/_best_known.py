@@ -6,6 +6,9 @@ by up to rho(size) entries of b, with the product of Hurwitz and Radon, and adds
 one is used up. So a wide c holds several products of each value, and a narrow c holds sums of
 products. Pieces that share entries of a or c get different entries of b. Their errors are then
 uncorrelated, so the precisions of their estimates add. For a few small shapes, HRR does better.
+
+The pieces may also leave out the end of a, or pad it with zeros to fill a block. The padding is
+counted as crosstalk, so that binding has at most the errors of its formula.
 """
 
 import itertools
@@ -69,20 +72,22 @@ def radon_number(size: int) -> int:
 
 
 def layouts(sizes: Sizes) -> Iterator[Pieces]:
-    """The candidates. Some leave the end of c unused, since small pieces there can do harm."""
+    """The candidates. Some round a or c to whole blocks, since small pieces can do harm."""
     dim, key_dim, bound_dim = sizes
-    for block in (2**n for n in range(min(dim, bound_dim).bit_length())):
+    for block in (2**n for n in range(min(2 * dim - 1, bound_dim).bit_length())):
         key_blocks = range(1, min(radon_number(block), key_dim) + 1)
-        for used in dict.fromkeys([bound_dim, bound_dim - bound_dim % block]):
-            is_uneven = max(dim, used) % min(dim, used) > 0
+        in_a = dim, max(dim - dim % block, block), dim + -dim % block, block
+        in_c = bound_dim, bound_dim - bound_dim % block
+        for width, used in dict.fromkeys(itertools.product(in_a[block > dim :], in_c)):
+            is_uneven = max(width, used) % min(width, used) > 0
             for key_block, shares in itertools.product(key_blocks, (False, True)[: 1 + is_uneven]):
-                yield _cut((dim, key_dim, used), block, key_block, shares)
+                yield _cut((width, key_dim, used), block, key_block, shares)
 
 
 def errors_of(pieces: Pieces, sizes: Sizes, pairs: int, noise: float) -> tuple[float, float]:
-    of_a, of_b = precisions(pieces, sizes[2], pairs, noise)
+    of_a, of_b = precisions(pieces, sizes, pairs, noise)
     totals = (
-        _sums(pieces.a, pieces.size, of_a, sizes[0]),
+        _sums(pieces.a, _filled(pieces, sizes[0]), of_a, sizes[0]),
         _sums(pieces.b, pieces.key_size, of_b, sizes[1]),
     )
     error_a, error_b = (float(np.mean(1 / (1 + precision))) for precision in totals)
@@ -115,14 +120,20 @@ def _cut(sizes: Sizes, block: int, key_block: int, shares: bool) -> Pieces:
 
 
 def precisions(
-    pieces: Pieces, bound_dim: int, pairs: int, noise: float
+    pieces: Pieces, sizes: Sizes, pairs: int, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each piece, the inverse errors of its unbiased estimates of a and of b."""
+    bound_dim, filled = sizes[2], _filled(pieces, sizes[0])
     power = pairs * _sums(pieces.c, pieces.size, np.ones(len(pieces.c)), bound_dim)
     up_to = np.concatenate([[0], power.cumsum()])
     in_piece = (up_to[pieces.c + pieces.size] - up_to[pieces.c]) / pieces.size
     others = in_piece - 1 + noise * power.mean()
-    return 1 / (others + 2 / pieces.key_size), pieces.size / (pieces.key_size * others + 2)
+    return 1 / (others + 2 / pieces.key_size), filled / (pieces.key_size * others + 2)
+
+
+def _filled(pieces: Pieces, dim: int) -> np.ndarray:
+    """How many of each piece's entries of a are not padding."""
+    return np.clip(dim - pieces.a, 0, pieces.size)
 
 
 def _sums(first: np.ndarray, count: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

@@ -73,8 +73,8 @@ def measure_errors(
 
     def bundles() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         for start in range(0, samples, chunk):
-            a, b = gaussian(2, min(chunk, samples - start), pairs, max(layer.dim, layer._key_dim))
-            a, b = a[..., : layer.dim], b[..., : layer._key_dim]
+            a, b = gaussian(2, min(chunk, samples - start), pairs, max(layer.dim, layer._b_dim))
+            a, b = a[..., : layer.dim], b[..., : layer._b_dim]
             yield a, b, layer.bundle(a, b).unsqueeze(-2)
 
     def mean_square(x: Tensor) -> Tensor:

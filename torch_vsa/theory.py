@@ -108,7 +108,7 @@ def best_known_errors(
     The candidates are made of blocks that multiply as octonions, smaller algebras or Hurwitz and
     Radon's matrices do. A wide c holds several products of each block, and a narrow c holds sums of
     them. HRR is a candidate too. Each estimate is scaled to its least error, as in training. A real
-    binding has these errors, but they are not proved to be the least, and training may do better.
+    binding has at most these errors. They are not proved to be the least, and training may win.
 
     Args:
         dim: The size of a.

@@ -50,6 +50,25 @@ def test_a_subclass_that_uses_the_name_for_something_else_keeps_working(cls):
     assert layer.bundle(torch.ones(2, 4), torch.ones(2, 4)).tolist() == [2] * 4
 
 
+def test_a_subclass_may_keep_private_sizes_of_its_own():
+    layer = vsa.OctonionBind(8)
+    layer._key_dim, layer._sizes = 3, [1, 2]
+    assert layer.tensors()[0].shape == (8, 8, 8)
+
+
+@pytest.mark.parametrize("family", [vsa.RandomQuadraticBind, vsa.LearnableQuadraticBind])
+def test_a_lone_P_means_the_same_in_every_class(family):
+    source = family(
+        8, key_dim=4, **({"tied": True} if family is vsa.LearnableQuadraticBind else {})
+    )
+    given = vsa.QuadraticBind(torch.zeros(8, 4, 8))
+    given.load_state_dict(source.state_dict())
+    c, a = torch.randn(2, 8)
+    expected = torch.einsum("ijk,i,k->j", source.P / 2, a, c)
+    for layer in source, given:
+        torch.testing.assert_close(layer.unbind_b(c, a), expected)
+
+
 @pytest.mark.parametrize(
     ("sizes", "block"),
     [((384, 384, 192), 8), ((24, 6, 36), 4), ((10, 15, 5), 4), ((12, 3, 24), 8), ((4, 12, 2), 2)],

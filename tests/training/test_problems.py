@@ -71,9 +71,17 @@ def test_the_blocks_of_one_side_leave_out_unused_directions(side, other, tmp_pat
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_a_run_above_the_formula_gets_advice(tmp_path, capsys):
-    train(config("N=8", "N_b=4", "steps=2"), tmp_path)
-    assert "above the best formula. Try another seed" in capsys.readouterr().out
+@pytest.mark.parametrize(("tied", "advice"), [("false", "another seed"), ("QR", "Leave out tied")])
+def test_a_run_above_the_formula_gets_advice(tied, advice, tmp_path, capsys):
+    train(config("N=8", "N_b=4", "steps=2", f"tied={tied}"), tmp_path)
+    assert advice in capsys.readouterr().out
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize("kind", KINDS)
+def test_plain_sgd_is_stable_with_short_keys(kind, tmp_path):
+    result = run(tmp_path, "N=16", "N_b=2", "optimizer=sgd", "steps=300", kind)
+    assert result["error_b"] == pytest.approx(2 / 18, abs=0.05)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -116,7 +116,7 @@ def _find_pairs(
         larger, smaller, side, found = values, keys, "a", present.mT
     else:
         larger, smaller, side, found = keys, values, "b", present
-    width = len(smaller) * max(len(larger), *layer._sizes)
+    width = len(smaller) * max(len(larger), *layer._abc_dims)
     rows, done = (residual > 0).nonzero()[:, 0], 0
     with batch.solving(len(rows), "Reading pairs", progress) as advance:
         _warn_if_order_is_lost(layer, values, keys)
@@ -133,7 +133,7 @@ def _warn_if_order_is_lost(layer: Binding, values: Tensor, keys: Tensor) -> None
 
     The residual would not reveal the problem: both orders together fit exactly, at half the gain.
     """
-    if layer._key_dim != layer.dim:
+    if layer._b_dim != layer.dim:
         return
     probes = torch.arange(2 * layer.dim, device=keys.device).view(2, -1).to(keys).square().sin()
     products = layer.bind(probes, probes.flip(0))

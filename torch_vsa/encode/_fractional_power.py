@@ -72,7 +72,7 @@ class FractionalPower(Encoder):
     ) -> None:
         super().__init__()
         require_binding(layer)
-        if layer._key_dim != layer.dim:
+        if layer._b_dim != layer.dim:
             require_rebinding(layer, "FractionalPower")
         self.layer, self.features = layer, _checks.count("features", features)
         _checks.size_limit("FractionalPower", self.features * layer.dim, "Use fewer features")

@@ -58,7 +58,7 @@ class Record(Slots):
                 raise ValueError(f"fields holds {name!r} more than once. Give each its own name.")
         else:
             count = _checks.count("fields", fields)
-            _checks.size_limit("This Record", count * layer._key_dim, "Use fewer fields")
+            _checks.size_limit("This Record", count * layer._b_dim, "Use fewer fields")
             self.fields = tuple(range(count))
         self._hold(*layer._placement())
 

@@ -100,7 +100,7 @@ class Table(Encoder):
         largest = max(self._columns, key=lambda column: len(column.values))
         _checks.size_limit(
             "Table",
-            sum(self._sizes) * max(layer._sizes),
+            sum(self._sizes) * max(layer._abc_dims),
             f"Column {largest.name!r} has the most values, {len(largest.values):,}. Drop that "
             "column, use fewer levels or a smaller dim",
         )

@@ -92,13 +92,13 @@ class Binding(nn.Module, ABC):
         self.bound_dim = self.dim if bound_dim is None else _checks.count("bound_dim", bound_dim)
         if key_dim is not None and (key_dim := _checks.count("key_dim", key_dim)) != self.dim:
             self._unequal_key_dim = key_dim
-        offer_attributes(self, key_dim=self._key_dim)
+        offer_attributes(self, key_dim=self._b_dim)
         self._device: torch.device | None = None
         self._dtype: torch.dtype | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        offer_attributes(self, key_dim=self._key_dim)  # Early releases pickled no key_dim.
+        offer_attributes(self, key_dim=self._b_dim)  # Early releases pickled no key_dim.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -235,7 +235,7 @@ class Binding(nn.Module, ABC):
         dtype = dtype or own_dtype
         _checks.size_limit(
             f"{type(self).__name__}({self.dim}).tensors()",
-            math.prod(self._sizes),
+            math.prod(self._abc_dims),
             "The layer works without them. To learn at this size, use "
             f"LearnableQuadraticBind({self.dim}, block=8)",
             dtype,
@@ -328,7 +328,7 @@ class Binding(nn.Module, ABC):
     def _tensors(self, device: torch.device, dtype: torch.dtype) -> Tensors:
         held = self._held_tensor()
         dtype = dtype if held is None else held.dtype
-        a, b, c = (torch.eye(size, device=device, dtype=dtype) for size in self._sizes)
+        a, b, c = (torch.eye(size, device=device, dtype=dtype) for size in self._abc_dims)
         return (
             self.bind(a[:, None], b),
             self.unbind_a(c, b[:, None]).permute(2, 0, 1).contiguous(),
@@ -341,7 +341,7 @@ class Binding(nn.Module, ABC):
 
     def _scratch_size(self) -> int:
         """The size of the temporaries of one bundle, which callers use to choose chunk sizes."""
-        return self.dim * self._key_dim
+        return self.dim * self._b_dim
 
     # A family MAY override these where it has a formula. `_inheritance.py` decides whether a
     # subclass that overrides a product keeps them.
@@ -368,13 +368,13 @@ class Binding(nn.Module, ABC):
     def _moments(self) -> tuple[Moments, Moments]:
         """The sums that give the exact errors of recovering a and b."""
         with torch.no_grad():
-            return tensor_moments(*self.tensors(device="cpu", dtype=torch.float64), self._sizes)
+            return tensor_moments(*self.tensors(device="cpu", dtype=torch.float64), self._abc_dims)
 
     def _noise_gains(self) -> tuple[float, float]:
         """What noise as strong as a bundle of one pair adds to the errors of a and b."""
         with torch.no_grad():
             tensors = self.tensors(device="cpu", dtype=torch.float64)
-            gain_a, gain_b = noise_gains(*tensors, self._sizes).tolist()
+            gain_a, gain_b = noise_gains(*tensors, self._abc_dims).tolist()
         return gain_a, gain_b
 
     def _score_moments(self) -> ScoreMoments:
@@ -393,18 +393,18 @@ class Binding(nn.Module, ABC):
     # A family MUST NOT override these. They are services for the rest of the package.
 
     @property
-    def _key_dim(self) -> int:
+    def _b_dim(self) -> int:
         """`key_dim`, which the package never reads, since a subclass may use that name itself."""
         return self._unequal_key_dim or self.dim
 
     @property
-    def _sizes(self) -> tuple[int, int, int]:
+    def _abc_dims(self) -> tuple[int, int, int]:
         """The sizes of a, b and c."""
-        return self.dim, self._key_dim, self.bound_dim
+        return self.dim, self._b_dim, self.bound_dim
 
     def _size_of(self, side: str) -> int:
         """The size of ``side``, which is "a", "b" or "c"."""
-        return self._sizes["abc".index(side)]
+        return self._abc_dims["abc".index(side)]
 
     def _key_option(self) -> dict[str, Any]:
         """`key_dim` as a keyword argument, or nothing if it is the default."""
@@ -481,7 +481,7 @@ def require_rebinding(layer: Binding, user: str) -> None:
             f"{user} binds the results of earlier binds, so it needs bound_dim == dim, but got "
             f"{layer}. Use a layer such as OctonionBind({layer.dim})."
         )
-    if layer._key_dim != layer.dim:
+    if layer._b_dim != layer.dim:
         raise ValueError(
             f"{user} uses values or bound vectors as keys, so it needs key_dim == dim, but got "
             f"{layer}. Use a layer such as OctonionBind({layer.dim})."

@@ -66,7 +66,6 @@ class LearnableQuadraticBind(StoredBind):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(dim, bound_dim, key_dim=key_dim)
-        self._R_scale = self._key_dim / self.dim
         self.block = None if block is None else min(_checks.count("block", block), self.dim)
         if tied not in (True, False, "QR"):
             raise TypeError(
@@ -90,11 +89,11 @@ class LearnableQuadraticBind(StoredBind):
     def _parameter_shape(self) -> tuple[int, ...]:
         dim, block = self.dim, self.block
         if block is None:
-            return self._sizes
+            return self._abc_dims
         step = dim // math.gcd(dim, block)
-        for name, size in ("bound_dim", self.bound_dim), ("key_dim", self._key_dim):
+        for name, size in ("bound_dim", self.bound_dim), ("key_dim", self._b_dim):
             if size % step:
-                blocks = nearest_multiples(block, dim // math.gcd(*self._sizes), dim)
+                blocks = nearest_multiples(block, dim // math.gcd(*self._abc_dims), dim)
                 raise ValueError(
                     f"With dim={dim} and block={block}, {name} must be a multiple of {step}, so "
                     f"that each block gets a whole share of it, but got {size}. The nearest "
@@ -181,7 +180,7 @@ class LearnableQuadraticBind(StoredBind):
         if self.block:
             needs["block"] = f"independent blocks of {self.block}"
         fix = f"Leave out {' and '.join(needs)}."
-        if math.prod(self._sizes) > _checks.max_elements():
+        if math.prod(self._abc_dims) > _checks.max_elements():
             fix = f"A dense copy is over the size limit. For a random start, use {self}."
         return f"{layer} cannot be copied into a layer with {' and '.join(needs.values())}. {fix}"
 
@@ -202,10 +201,10 @@ class LearnableQuadraticBind(StoredBind):
 
     def _acts_like(self, layer: Binding) -> bool:
         device, dtype = layer._placement(self.P.device)
-        shape = 3, 4, max(self._sizes)
+        shape = 3, 4, max(self._abc_dims)
         noise = torch.randn(shape, generator=torch.Generator(), device="cpu")
         a, b, c = _dtypes.moved(noise, device, dtype)
-        a, b, c = a[:, : self.dim], b[:, : self._key_dim], c[:, : self.bound_dim]
+        a, b, c = a[:, : self.dim], b[:, : self._b_dim], c[:, : self.bound_dim]
         results = [
             torch.cat([each.bind(a, b), unbind(each, c, b, "a"), unbind(each, c, a, "b")], -1)
             for each in (self, layer)

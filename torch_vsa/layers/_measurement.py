@@ -100,7 +100,7 @@ class Measurement(Generic[Layer]):
     @property
     def _energy_width(self) -> int:
         """The size of the temporaries that `energies` needs for one key or word."""
-        return max(self.layer._sizes)
+        return max(self.layer._abc_dims)
 
     def _energy_features(self) -> tuple[Tensor, Features] | None:
         """Features of the keys, and a map to those of words, whose dot products are the energies.

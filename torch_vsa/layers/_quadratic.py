@@ -38,7 +38,11 @@ class StoredBind(Binding, FillsPlaceholders):
     # through .to(), loading, copying and pruning.
     _shared: tuple[str, ...] = ()
     _original = "P"
-    _R_scale = 1.0  # If R is an alias, it is this multiple of the original.
+
+    @property
+    def _R_scale(self) -> float:
+        """If R is an alias, it is this multiple of the original. Both sides then have one gain."""
+        return self._b_dim / self.dim
 
     def __getattr__(self, name: str) -> Any:
         if name not in self._shared:
@@ -97,8 +101,6 @@ class StoredBind(Binding, FillsPlaceholders):
             )
         self._refresh()
         aliases_of_P = set(self._shared if self._original == "P" else ())
-        if self._R_scale != 1:
-            aliases_of_P.discard("R")
         tensors = {name: getattr(self, name) for name in "PQR" if name not in aliases_of_P}
         return QuadraticBind(**tensors, dim=self.dim).train(self.training)
 
@@ -109,7 +111,7 @@ class StoredBind(Binding, FillsPlaceholders):
     def _bundle(self, a: Tensor, b: Tensor) -> Tensor:
         a, b, P = self._promoted(a, b, self.P)
         if self.block is None:
-            return outer_sums(a, b, self.dim, self._key_dim).flatten(-3) @ P.flatten(0, 1)
+            return outer_sums(a, b, self.dim, self._b_dim).flatten(-3) @ P.flatten(0, 1)
         return _stored.bundle(a, b, P, self.bound_dim, self._copies)
 
     def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
@@ -128,7 +130,7 @@ class StoredBind(Binding, FillsPlaceholders):
             return _stored.product(key, c, tensor, wanted, self._size_of(side), self._copies)
         # Contracting c first shares the large product among all the keys that query it.
         matrix = nn.functional.linear(c, tensor.flatten(0, 1))
-        matrix = matrix.unflatten(-1, (1, self.dim, self._key_dim))
+        matrix = matrix.unflatten(-1, (1, self.dim, self._b_dim))
         return self._join(apply_matrices(matrix, self._split(key, other_side(side)), wanted), side)
 
     def _promoted(self, x: Tensor, y: Tensor, tensor: Tensor) -> Tensors:
@@ -174,7 +176,7 @@ class StoredBind(Binding, FillsPlaceholders):
 
     def _with_tensor(self, P: Tensor) -> "StoredBind":
         """A layer of this layout that binds with another P."""
-        layer = StoredBind(self.dim, self.bound_dim, key_dim=self._key_dim)
+        layer = StoredBind(self.dim, self.bound_dim, key_dim=self._b_dim)
         layer.block = self.block
         layer._store({"P": P.view_as(self.P)})
         return layer
@@ -185,11 +187,11 @@ class StoredBind(Binding, FillsPlaceholders):
         return super()._tensors(device, dtype)
 
     def _moments(self) -> tuple[Moments, Moments]:
-        return tensor_moments(*self._block_tensors(), self._sizes)
+        return tensor_moments(*self._block_tensors(), self._abc_dims)
 
     def _noise_gains(self) -> tuple[float, float]:
         P, Q, R = (tensor.detach().cpu().double() for tensor in self._block_tensors())
-        gain_a, gain_b = noise_gains(P, Q, R, self._sizes).tolist()
+        gain_a, gain_b = noise_gains(P, Q, R, self._abc_dims).tolist()
         return gain_a, gain_b
 
     def _score_moments(self) -> ScoreMoments:
@@ -281,7 +283,8 @@ class QuadraticBind(StoredBind):
             block-diagonal layer it has a first axis for the blocks, as in
             `LearnableQuadraticBind`, and the other axes have the three sizes of one block.
         Q: The same shape, by default P. It unbinds: `a[i] = sum(Q[i, j, k] * b[j] * c[k])`.
-        R: The same for b: `b[j] = sum(R[i, j, k] * a[i] * c[k])`.
+        R: The same for b: `b[j] = sum(R[i, j, k] * a[i] * c[k])`. By default it is
+            `key_dim / dim` times P, which is unbiased whenever Q = P is.
         dim: The size of a, if the last block is shorter than the others.
         device: Where the tensors are held.
         dtype: Their floating-point type.
@@ -368,15 +371,14 @@ class RandomQuadraticBind(StoredBind):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(dim, bound_dim, key_dim=key_dim)
-        self._R_scale = self._key_dim / self.dim
         dtype = floating(dtype)
         _checks.size_limit(
             f"RandomQuadraticBind({self.dim}, {self.bound_dim})",
-            math.prod(self._sizes),
+            math.prod(self._abc_dims),
             "Use OctonionBind or LearnableQuadraticBind with block=8",
             dtype,
         )
-        P = torch.empty(self._sizes, device=device, dtype=dtype)
+        P = torch.empty(self._abc_dims, device=device, dtype=dtype)
         self._store({"P": draw(P, generator)})
 
     @torch.no_grad()

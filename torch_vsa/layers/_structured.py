@@ -34,7 +34,7 @@ class StructuredBind(Binding):
 
     def _set_R(self, factor_a: float, factor_b: float) -> None:
         """Scales R for the size of the keys, given the factors of `_shrink` for a and for b."""
-        self._R_over_P = (factor_b / factor_a) ** 2 * self._key_dim / self.dim
+        self._R_over_P = (factor_b / factor_a) ** 2 * self._b_dim / self.dim
 
     def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
         if side == "b" and self._R_over_P != 1:
@@ -44,13 +44,13 @@ class StructuredBind(Binding):
     def _noise_gains(self) -> tuple[float, float]:
         # Q and R are multiples of P, so each signal is the product of their norms with that of P.
         side_a, side_b = self._moments()
-        dim, key_dim, bound_dim = self._sizes
+        dim, key_dim, bound_dim = self._abc_dims
         return side_a.signal**2 * dim / bound_dim, side_b.signal**2 * key_dim / bound_dim
 
     def _score_moments(self) -> ScoreMoments:
         # The scores take the moments of b with Q in place of R, and divide them by dim.
         side_a, side_b = self._moments()
-        over_words = (x * (self._key_dim / self.dim) for x in side_b.scaled(1 / self._R_over_P))
+        over_words = (x * (self._b_dim / self.dim) for x in side_b.scaled(1 / self._R_over_P))
         return ScoreMoments.tied(side_a, Moments(*over_words))
 
     def _takes_any_dtype(self) -> bool:

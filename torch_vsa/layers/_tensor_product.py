@@ -67,17 +67,17 @@ class TensorProductBind(StructuredBind):
 
     def _dual(self, key: Tensor, noise: float) -> Tensor:
         dual = inverse_length(key, self._factor, noise)
-        return dual if int(key.shape[-1]) == self._key_dim else dual / self._R_over_P
+        return dual if int(key.shape[-1]) == self._b_dim else dual / self._R_over_P
 
     def _moments(self) -> tuple[Moments, Moments]:
         (_, side_a), (_, side_b) = self._sides()
         return side_a, side_b
 
     def _sides(self) -> list[tuple[float, Moments]]:
-        return [self._shrink(1 / size, 1 / size) for size in (self._key_dim, self.dim)]
+        return [self._shrink(1 / size, 1 / size) for size in (self._b_dim, self.dim)]
 
     def _matrix(self, c: Tensor) -> Tensor:
-        return c.unflatten(-1, (self.dim, self._key_dim))
+        return c.unflatten(-1, (self.dim, self._b_dim))
 
     def _options(self) -> dict[str, Any]:
         return {"dim": self.dim, **self._key_option(), "scale": self.scale, "pairs": self.pairs}
@@ -92,7 +92,7 @@ class OuterMeasurement(MatrixMeasurement):
 
     @property
     def _energy_width(self) -> int:
-        return max(self.layer._sizes[:2])
+        return max(self.layer._abc_dims[:2])
 
     def _energy_features(self) -> tuple[Tensor, Features]:
         return self.echo(self.keys.new_ones(self.size)), torch.square

@@ -92,7 +92,7 @@ def fixed_point(
     if bound_dim is None:
         bound_dim = dim if init is None else init.bound_dim
     if key_dim is None:
-        key_dim = dim if init is None else init._key_dim
+        key_dim = dim if init is None else init._b_dim
     bound_dim = _checks.count("bound_dim", bound_dim)
     sizes = dim, _checks.count("key_dim", key_dim), bound_dim
     noise, trained = _checks.non_negative("noise", noise), _checks.choice("sides", sides, [*SIDES])
@@ -166,9 +166,9 @@ def _initial_tensors(
         empty = torch.empty(3, *sizes, device=device, dtype=torch.float32)
         P, Q, R = draw(empty, generator).to(dtype)
         return P, Q, R
-    if init._sizes != sizes:
+    if init._abc_dims != sizes:
         found, wanted = (
-            "dim={}, key_dim={} and bound_dim={}".format(*x) for x in (init._sizes, sizes)
+            "dim={}, key_dim={} and bound_dim={}".format(*x) for x in (init._abc_dims, sizes)
         )
         raise ValueError(f"init has {found}, but {wanted} were asked for. Pass the same sizes.")
     P, Q, R = init.tensors(device=device, dtype=dtype)

@@ -16,7 +16,7 @@ from ._inputs import (
 def shapes(layer: Binding) -> None:
     """A result must have the leading axes of its inputs, and the size of c, a or b."""
     for lead in [(), (1,), (2, 3), (0,), (2, 0)]:
-        widths = layer.bound_dim, layer.dim, layer._key_dim
+        widths = layer.bound_dim, layer.dim, layer._b_dim
         for (method, x, y), width in zip(method_calls(layer, lead, lead), widths, strict=True):
             found, wanted = tuple(method(x, y).shape), (*lead, width)
             assert_true(found == wanted, f"{method.__name__} gave {found}, not {wanted}.")
@@ -51,7 +51,7 @@ def isolation(layer: Binding) -> None:
 
 def bundling(layer: Binding) -> None:
     """bundle must be the weighted sum of the bindings, and zero for no pairs."""
-    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 3, layer._key_dim)
+    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 3, layer._b_dim)
     weights, bound = random_input(layer, 2, 3), layer.bind(a, b)
     assert_same(layer(a, b), bound)
     assert_same(layer.bundle(a, b), bound.sum(-2))
@@ -63,7 +63,7 @@ def bundling(layer: Binding) -> None:
 
 def aggregation(layer: Binding) -> None:
     """aggregate must be the weighted sum of the bindings at each target."""
-    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 2, layer._key_dim)
+    a, b = random_input(layer, 2, 3, layer.dim), random_input(layer, 2, layer._b_dim)
     weights = random_input(layer, 5)
     indices = torch.tensor([[0, 2, 1, 0, 1], [3, 0, 3, 3, 1], [1, 0, 1, 0, 0]], device=a.device)
     source, target, kind = indices

@@ -28,11 +28,11 @@ def random_input(layer: Binding, *shape: int) -> Tensor:
 
 def random_pair(layer: Binding, *lead: int) -> tuple[Tensor, Tensor]:
     """Values and keys with these leading axes."""
-    return random_input(layer, *lead, layer.dim), random_input(layer, *lead, layer._key_dim)
+    return random_input(layer, *lead, layer.dim), random_input(layer, *lead, layer._b_dim)
 
 
 def has_small_tensors(layer: Binding) -> bool:
-    return layer.bilinear and math.prod(layer._sizes) <= 2**22
+    return layer.bilinear and math.prod(layer._abc_dims) <= 2**22
 
 
 def key_methods(layer: Binding) -> list[Callable[[Tensor], Tensor]]:
@@ -40,7 +40,7 @@ def key_methods(layer: Binding) -> list[Callable[[Tensor], Tensor]]:
     found: list[Callable[[Tensor], Tensor]] = []
     for method in (layer.unitary, layer.dual):
         with suppress(NotImplementedError):
-            method(random_input(layer, layer._key_dim))
+            method(random_input(layer, layer._b_dim))
             found.append(method)
     return found
 
@@ -49,7 +49,7 @@ def method_calls(
     layer: Binding, x_lead: tuple[int, ...] = (3,), y_lead: tuple[int, ...] = (3,)
 ) -> Iterator[tuple[Method, Tensor, Tensor]]:
     """Yields ``bind``, ``unbind_a`` and ``unbind_b``, each with two random arguments."""
-    a, b, c = layer._sizes
+    a, b, c = layer._abc_dims
     for method, x, y in (layer.bind, a, b), (layer.unbind_a, c, b), (layer.unbind_b, c, a):
         yield method, random_input(layer, *x_lead, x), random_input(layer, *y_lead, y)
 

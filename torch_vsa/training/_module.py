@@ -153,7 +153,7 @@ class BindingModule(Scheduling):
             generator: Draw from this, so that runs are reproducible. An overriding method gets a
                 CPU generator, and its result is moved to the layer's device and dtype.
         """
-        return self._data.draw((bundles, self.pairs, *self.layer._sizes[:2]), generator)
+        return self._data.draw((bundles, self.pairs, *self.layer._abc_dims[:2]), generator)
 
     def batch_loss(self, a: Tensor, b: Tensor) -> Tensor:
         """The scalar to minimise on these bundles. By default, the errors of `sides`, summed.
@@ -286,7 +286,7 @@ class BindingModule(Scheduling):
         dtype = _dtypes.at_least_single(self.layer.P.dtype)
         P, Q, R = (tensor.to(dtype) for tensor in self.layer._block_tensors())
         return _differentiable_errors(
-            P, Q, R, self.layer._sizes, self.pairs, self._noise_share, sides
+            P, Q, R, self.layer._abc_dims, self.pairs, self._noise_share, sides
         )
 
     def _measured_errors(self, source: PairSource) -> tuple[float, float]:

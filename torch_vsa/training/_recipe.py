@@ -120,7 +120,7 @@ class Schedule(torch.optim.lr_scheduler.LRScheduler):
 
 def scale_initial_weights(layer: StoredBind, pairs: int, noise: float = 0.0) -> None:
     """Gives random weights the best scale for this problem, so the errors start below 1."""
-    size = max(layer._sizes[:2])
+    size = max(layer._abc_dims[:2])
     for parameter in layer.parameters():
         parameter.detach().mul_((2 + pairs * (1 + noise) * size / layer.bound_dim) ** -0.5)
 
@@ -188,7 +188,7 @@ def _grid_defaults(
     dim, bound_dim, groups = _block_shape(layer)
     # A grid smaller than 32 would save no time. With one pair, a tiny layer needs 64 to reach the
     # same error as on bundles.
-    min_size = 64 if pairs == 1 and max(layer._sizes[:2]) <= 8 else 32
+    min_size = 64 if pairs == 1 and max(layer._abc_dims[:2]) <= 8 else 32
     # A multiple of dim, so that each orthogonal set is complete.
     size = size or dim * -(-min_size // dim)
     # A wider bundle needs more steps and more gradient noise.
@@ -200,7 +200,8 @@ def _grid_defaults(
     # so it needs more steps.
     if optimizer == "sgd":
         plateau_steps *= min(pairs, 8) ** 0.8
-        lr = min(dim, bound_dim) / (4.5 + 4 / pairs) * groups / (3 if layer.tied else 1)
+        shortest = min(map(layer._block_of, "abc"))
+        lr = shortest / (4.5 + 4 / pairs) * groups / (3 if layer.tied else 1)
     else:
         rate, fan_in = (0.23, dim) if sides == "both" else (_ONE_SIDED_RATE, layer._block_of("b"))
         lr = rate * (width_factor / (fan_in * bound_dim)) ** 0.5 / (1.5 if layer.tied else 1)
@@ -226,7 +227,9 @@ def _bundle_defaults(
     relative_lr = 0.15 if exact else min(0.15, noise * (size / (dim * bound_dim)) ** 0.5)
     lr = relative_lr / (dim * bound_dim) ** 0.5  # Relative to the size of a typical weight.
     if optimizer == "sgd":
-        stability_limit = bound_dim / (6 * (pairs + 2))
+        # The error of the shorter side is a mean over fewer entries, so it curves more sharply.
+        shorter = min(map(layer._block_of, "ab"))
+        stability_limit = bound_dim / (6 * (pairs + 2)) * (shorter / dim)
         noise_limit = stability_limit if exact else 0.7 * lr * dim * size**0.5
         lr = min(stability_limit, noise_limit) * groups / (2 if layer.tied else 1)
     return steps, size, lr
@@ -243,7 +246,7 @@ def check_memory(layer: StoredBind, recipe: Recipe) -> None:
         numbers += 8 * recipe.batch_size * max(recipe.batch_size, block) * layer.bound_dim
     else:
         numbers += recipe.batch_size * (
-            6 * layer._scratch_size() + 6 * pairs * sum(layer._sizes[:2])
+            6 * layer._scratch_size() + 6 * pairs * sum(layer._abc_dims[:2])
         )
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else 0
     if memory and 4 * numbers > memory:

@@ -57,13 +57,13 @@ def draw_keys(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
 
     Asking for more keys does not change the first keys.
     """
-    return as_keys(layer, _rows(count, layer._key_dim, seed, *labels))
+    return as_keys(layer, _rows(count, layer._b_dim, seed, *labels))
 
 
 def draw_values(layer: Binding, count: int, seed: int, *labels: Label) -> Tensor:
     """`(count, dim)` vectors for side a. They are drawn as keys are, if they have that size."""
     rows = _rows(count, layer.dim, seed, *labels)
-    return as_keys(layer, rows) if layer._key_dim == layer.dim else rows
+    return as_keys(layer, rows) if layer._b_dim == layer.dim else rows
 
 
 def _rows(count: int, size: int, seed: int, *labels: Label) -> Tensor:

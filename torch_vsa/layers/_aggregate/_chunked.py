@@ -136,7 +136,7 @@ def _sum_what_may_not_repeat(
 
 
 def _edges_per_chunk(layer: "Binding", like: Tensor, growth: int) -> int:
-    batch, width = math.prod(like.shape[:-2]), growth * max(layer._sizes)
+    batch, width = math.prod(like.shape[:-2]), growth * max(layer._abc_dims)
     # A layer that contracts with a stored tensor makes an outer product for each pair.
     outer = min(layer._scratch_size(), sum(x.numel() for x in _dtypes.held_by(layer)))
     room = _chunks.piece_elements(like.device)

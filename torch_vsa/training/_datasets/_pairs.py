@@ -177,7 +177,7 @@ class PairSource:
         self, estimator: Estimator, pairs: int, layer: Binding, like: Tensor | None = None
     ) -> tuple[float, float]:
         """Both errors, always on the same bundles, so that small differences are not noise."""
-        errors, shape = [], (_TEST_BATCH, pairs, *layer._sizes[:2])
+        errors, shape = [], (_TEST_BATCH, pairs, *layer._abc_dims[:2])
         for batch in range(_TEST_BUNDLES // _TEST_BATCH):
             a, b = self.draw(shape, seeded_generator(batch), held_out=True)
             a, b = (a, b) if like is None else (a.to(like), b.to(like))
@@ -262,10 +262,10 @@ def checked_pairs(batch: Any, layer: StoredBind, pairs: int, origin: str) -> Pai
     a, b = (torch.as_tensor(x) for x in batch)
     # A side that all bundles share may lack the first axis.
     counts = {len(x) for x in (a, b) if x.ndim == 3}
-    sides = zip((a, b), layer._sizes, strict=False)
+    sides = zip((a, b), layer._abc_dims, strict=False)
     is_shaped = all(x.ndim < 4 and x.shape[-2:] == (pairs, size) for x, size in sides)
     if not is_shaped or not counts or 0 in counts or len(counts - {1}) > 1:
-        for_b = f" (for b, key_dim={layer._key_dim})" if layer._key_option() else ""
+        for_b = f" (for b, key_dim={layer._b_dim})" if layer._key_option() else ""
         raise ValueError(
             f"{origin} must give a and b of shape (bundles, pairs, dim), with pairs={pairs} and "
             f"dim={layer.dim}{for_b}, but gave {tuple(a.shape)} and {tuple(b.shape)}. Reshape "
@@ -286,4 +286,4 @@ def _are_two_arrays(batch: Any) -> bool:
 
 def _holds_vectors(x: Tensor, layer: Binding) -> bool:
     """Also true for nearly right shapes, so that those raise an error instead of a warning."""
-    return x.ndim == 3 or (x.ndim > 1 and x.shape[-1] in layer._sizes[:2])
+    return x.ndim == 3 or (x.ndim > 1 and x.shape[-1] in layer._abc_dims[:2])

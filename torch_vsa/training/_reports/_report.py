@@ -221,9 +221,14 @@ def _advice(run: "RunTracker", result: dict[str, Any]) -> str | None:
         return None
     if not run.data.is_gaussian:
         return _data_advice(run.data, result)
-    # Blocks and ties may not allow the formula's binding.
-    is_free = settings["block"] is None and not settings["tied"]
-    if is_free and _is_clearly_above(mean_error(result), result["best_known"]):
+    if not _is_clearly_above(mean_error(result), result["best_known"]):
+        return None
+    if settings["tied"] and settings["N_b"] != settings["N"] and settings["sides"] == "both":
+        return (
+            "The run ended above the best formula. If N_b differs from N, the best Q and R have "
+            "other scales than a tie allows. Leave out tied, or train one side with sides=a."
+        )
+    if settings["block"] is None and not settings["tied"]:  # Those may rule the formula out.
         return "The run ended above the best formula. Try another seed, or more steps."
     return None
 

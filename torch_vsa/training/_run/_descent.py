@@ -56,7 +56,7 @@ def build_module(
     with seeded_globally(settings["seed"]):  # The subclass may initialise parameters of its own.
         module = cls(layer, pairs, **arguments)
     found: Settings = {"N": module.layer.dim, "N_c": module.layer.bound_dim, "L": module.pairs}
-    found |= {"N_b": module.layer._key_dim, "seed": module.seed}
+    found |= {"N_b": module.layer._b_dim, "seed": module.seed}
     found |= {"sides": module._trained_sides, "noise": module._noise_share}
     for key, value in found.items():
         if value != settings[key]:

@@ -26,7 +26,7 @@ def settings_from_init(
     saved: Binding, settings: Settings, chosen: set[str], data: PairSource
 ) -> Settings:
     """Takes the sizes from the saved layer, and `block` and `tied` unless the user set them."""
-    dim, shape = saved.dim, dict(zip(("N", "N_b", "N_c"), saved._sizes, strict=True))
+    dim, shape = saved.dim, dict(zip(("N", "N_b", "N_c"), saved._abc_dims, strict=True))
     for key, rows, size in ("N", "vectors", data.dim), ("N_b", "keys", data.key_dim):
         if size not in (None, shape[key]):
             raise ValueError(
@@ -94,7 +94,7 @@ def _scales(data: PairSource) -> tuple[float, float]:
 def _rescaled(layer: LearnableQuadraticBind, a: float, b: float) -> LearnableQuadraticBind:
     """An untied copy for values that are ``a`` times as large, and keys ``b`` times."""
     layer._refresh()
-    dim, key_dim, bound_dim = layer._sizes
+    dim, key_dim, bound_dim = layer._abc_dims
     copy = LearnableQuadraticBind(dim, bound_dim, key_dim=key_dim, block=layer.block, device="meta")
     tensors = {"P": layer.P / (a * b), "Q": layer.Q * (a / b), "R": layer.R * (b / a)}
     copy.to_empty(device="cpu").load_state_dict(tensors, strict=False, assign=True)
