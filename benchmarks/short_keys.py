@@ -75,14 +75,11 @@ def _share_wrong(read: Reader, layer: vsa.Binding, pairs: int, slots: int) -> st
     return f"{(found != truth[: len(found)]).float().mean():.1%}"
 
 
-def _best_rows(estimates: Tensor, codebook: Tensor) -> Tensor:
-    return vsa.Cleanup(codebook, "cosine").topk(estimates, 1)[1].squeeze(-1)
-
-
 def _by_cleanup(layer: vsa.Binding, truth: Tensor, words: Tensor, unitary: bool = False) -> Tensor:
     keys = torch.randn(*truth.shape, layer.key_dim)
     keys = layer.unitary(keys) if unitary else keys
-    return _best_rows(layer.unbind_a(layer.bundle(words[truth], keys)[:, None], keys), words)
+    c = layer.bundle(words[truth], keys)
+    return vsa.Cleanup(words, "cosine")(layer.unbind_a(c[:, None], keys))
 
 
 def _by_lookup(layer: vsa.Binding, truth: Tensor, words: Tensor) -> Tensor:
@@ -94,4 +91,5 @@ def _by_lookup(layer: vsa.Binding, truth: Tensor, words: Tensor) -> Tensor:
 
 def _key_by_cleanup(layer: vsa.Binding, truth: Tensor, words: Tensor) -> Tensor:
     keys, values = words[:, : layer.key_dim], torch.randn(*truth.shape, layer.dim)
-    return _best_rows(layer.unbind_b(layer.bundle(values, keys[truth])[:, None], values), keys)
+    c = layer.bundle(values, keys[truth])
+    return vsa.Cleanup(keys, "cosine")(layer.unbind_b(c[:, None], values))

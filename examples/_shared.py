@@ -1,7 +1,9 @@
 """What the examples share: command-line options, colours, printing tables and saving plots."""
 
 import argparse
+import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,11 @@ def optional_torchhd() -> Any:
         print("To compare with torchhd: pip install '.[benchmarks]'")
         return None
     return torchhd
+
+
+def silence_lightning() -> None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module="lightning")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,7 +1,5 @@
 """How well can a value be recovered with a key of each size, and what does learning find?"""
 
-import logging
-import warnings
 from pathlib import Path
 
 import _shared
@@ -26,7 +24,7 @@ def learned_error(dim: int, key_dim: int, seed: int, steps: int | None) -> float
     generator = torch.Generator().manual_seed(seed)
     layer = vsa.LearnableQuadraticBind(dim, key_dim=key_dim, generator=generator)
     module = BindingModule(layer, sides="a", seed=seed, steps=steps)
-    lightning.Trainer(accelerator="cpu", max_steps=module.steps, barebones=True).fit(module)
+    lightning.Trainer(accelerator="cpu", barebones=True).fit(module)
     return module.errors()[0]
 
 
@@ -52,8 +50,7 @@ def main() -> None:
     parser = _shared.parser(__doc__)
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     args = parser.parse_args()
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="lightning")
+    _shared.silence_lightning()
     shapes, steps = [(dim, key_dim) for dim in LONGEST_KEYS for key_dim in KEY_DIMS], None
     if args.quick:
         shapes, steps = [(16, 4), (16, 8)], 1000

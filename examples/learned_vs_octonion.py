@@ -1,7 +1,5 @@
 """Where does a learned binding beat the octonion, and which blocks does it find there?"""
 
-import logging
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -121,8 +119,7 @@ def main() -> None:
     parser.add_argument("--dim", type=int, help="only this N, with N_c = N")
     parser.add_argument("--pairs", type=int, nargs="+", default=PAIRS, help="default: %(default)s")
     args = parser.parse_args()
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="lightning")
+    _shared.silence_lightning()
     if args.quick:
         args.dim, args.pairs = 12, [1]
     groups = {"N_c = N": [(args.dim, args.dim)]} if args.dim else SHAPES

@@ -6,8 +6,6 @@ octonion if all that counts is to pick the right word from a dictionary?
 The classes also run from the command line: python train.py module=examples.own_questions.Sparse
 """
 
-import logging
-import warnings
 from typing import Any
 
 import lightning
@@ -89,8 +87,7 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=2, help="default: %(default)s")
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     args = parser.parse_args()
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="lightning")
+    _shared.silence_lightning()
     dim, steps = (8, 400) if args.quick else (args.dim, None)
 
     layers: dict[str, vsa.Binding] = {}

@@ -76,9 +76,10 @@ def layouts(sizes: Sizes) -> Iterator[Pieces]:
     dim, key_dim, bound_dim = sizes
     for block in (2**n for n in range(min(2 * dim - 1, bound_dim).bit_length())):
         key_blocks = range(1, min(radon_number(block), key_dim) + 1)
-        in_a = dim, max(dim - dim % block, block), dim + -dim % block, block
+        rounded_down, rounded_up = dim - dim % block, dim + -dim % block
+        in_a = (dim, rounded_down, rounded_up, block) if block <= dim else (block,)
         in_c = bound_dim, bound_dim - bound_dim % block
-        for width, used in dict.fromkeys(itertools.product(in_a[block > dim :], in_c)):
+        for width, used in dict.fromkeys(itertools.product(in_a, in_c)):
             is_uneven = max(width, used) % min(width, used) > 0
             for key_block, shares in itertools.product(key_blocks, (False, True)[: 1 + is_uneven]):
                 yield _cut((width, key_dim, used), block, key_block, shares)

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::Deprec
 # The graph of a block product grows with the square of the block, so blocks of 2 stand for all.
 PATHS = ["complex", "hrr-odd", "tensor-hrr", "outer", "vtb", "sum"]
 EXPORTED = {name: LAYERS[name] for name in (*PATHS, "learnable-tied", "learnable-blocks")}
-EXPORTED["learnable-unequal"] = LAYERS["learnable-unequal"]
+EXPORTED |= {name: LAYERS[name] for name in ("learnable-unequal", "hurwitz-radon")}
 EXPORTED["complex-extended"] = lambda: vsa.ComplexBind(6, 12)
 COMPILED = ["octonion-extended", "hrr-odd", "learnable-blocks", "learnable-unequal"]
 
@@ -28,12 +28,6 @@ COMPILED = ["octonion-extended", "hrr-odd", "learnable-blocks", "learnable-unequ
 @pytest.mark.parametrize("check", ["export", "onnx"])
 def test_exporting(check, name, one_onnx_registry):
     SLOW[check](EXPORTED[name]().double())
-
-
-@pytest.mark.usefixtures("one_onnx_registry")
-def test_exporting_hurwitz_radon():
-    # Its graphs are large, and ONNX's exporter calls torch.export too.
-    SLOW["onnx"](LAYERS["hurwitz-radon"]().double())
 
 
 @pytest.mark.parametrize("name", COMPILED)

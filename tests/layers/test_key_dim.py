@@ -56,11 +56,12 @@ def test_a_subclass_may_keep_private_sizes_of_its_own():
     assert layer.tensors()[0].shape == (8, 8, 8)
 
 
-@pytest.mark.parametrize("family", [vsa.RandomQuadraticBind, vsa.LearnableQuadraticBind])
-def test_a_lone_P_means_the_same_in_every_class(family):
-    source = family(
-        8, key_dim=4, **({"tied": True} if family is vsa.LearnableQuadraticBind else {})
-    )
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [(vsa.RandomQuadraticBind, {}), (vsa.LearnableQuadraticBind, {"tied": True})],
+)
+def test_a_lone_P_means_the_same_in_every_class(family, options):
+    source = family(8, key_dim=4, **options)
     given = vsa.QuadraticBind(torch.zeros(8, 4, 8))
     given.load_state_dict(source.state_dict())
     c, a = torch.randn(2, 8)

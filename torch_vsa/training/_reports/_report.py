@@ -11,6 +11,7 @@ from rich.table import Table
 
 from ..._best_known import SIDES, best_formula
 from ..._io._files import write_text
+from ..._utils._linalg import composition_gram
 from ...analysis import BlockStructure, block_structure
 from ...layers._hurwitz_radon import KEY_BLOCKS
 from ...layers._quadratic import QuadraticBind, StoredBind
@@ -153,7 +154,7 @@ def _part_to_analyse(layer: StoredBind, sides: str) -> tuple[StoredBind, int]:
     P, Q, R = layer.tensors()
     if sides == "b":  # The analysis reads Q, which was not trained. So a and b swap places.
         P, Q = P.transpose(0, 1), R.transpose(0, 1)
-    energies, directions = torch.linalg.eigh(torch.einsum("ijk,ilk->jl", P, P))
+    energies, directions = torch.linalg.eigh(composition_gram(P.mT))
     used = directions[:, energies >= _UNUSED_ENERGY * energies[-1]].T
     if unused := len(directions) - len(used):
         P, Q = used @ P, used @ Q
