@@ -168,6 +168,23 @@ LAYERS = BLOCK_LAYERS | OTHER_LAYERS | UNEQUAL_LAYERS
 BILINEAR = [name for name in LAYERS if name != "sum"]
 
 
+def naive_scan(layer, a, b, left=None, gates=None, initial=None):
+    """The recurrence, by contracting with the layer's dense tensors."""
+    given = [x for x in (a, b, left, gates) if x is not None]
+    shape = torch.broadcast_shapes(*(x.shape for x in given))
+    P, _, R = layer.tensors(dtype=torch.float64)
+    h, states = torch.zeros(layer.dim).double() if initial is None else initial, []
+    for t in range(shape[-2]):
+        h = torch.einsum("ijk,...i,...j->...k", P, h, b.expand(shape)[..., t, :])
+        if left is not None:
+            h = torch.einsum("ijk,...k,...i->...j", R, h, left.expand(shape)[..., t, :])
+        h = (h if gates is None else gates.expand(shape)[..., t, :] * h) + a.expand(shape)[
+            ..., t, :
+        ]
+        states.append(h)
+    return torch.stack(states, -2)
+
+
 class Product(vsa.Binding):
     """The least that a user's own layer must write."""
 

@@ -280,6 +280,58 @@ static void check_weighing(int dtype, int slots, int words, int dim) {
     }
 }
 
+/* Adds the product of two vectors to `sum`, in double precision. */
+static void add_product(const Scan *s, double *sum, const double *p, const double *q, int mode) {
+    for (int start = 0, size = s->block; start < s->dim; start += size) {
+        while (start + size > s->dim) size /= 2;
+        for (int n = 0; n < size * size; n++) {
+            int a = start + n / size, b = start + n % size, c = start + (n / size ^ n % size);
+            double factor = sign(n / size, n % size, size) * s->scales[(int)log2(size)];
+            if (mode == BIND) sum[c] += factor * p[a] * q[b];
+            else sum[b] += factor * p[a] * q[c];
+        }
+    }
+}
+
+/* The last state is linear in the first one and in each step's keys and gates. Without inputs, the
+ * inner product of each with its gradient thus equals that of the last state with its own. */
+static void check_scan(int dtype, int block, int dim) {
+    enum { STEPS = 3 };
+    sprintf(problem, "scan: dtype %d, block %d, dim %d", dtype, block, dim);
+    Scan s = {.dtype = dtype, .block = block, .rows = 1, .steps = STEPS, .dim = dim,
+              .scales = {0.5, 0.5, 0.25, 0.25}};
+    const long size = STEPS * dim;
+    draw(x, dtype, SCAN_ARRAYS * size);
+    for (int n = 0; n < SCAN_ARRAYS; n++)
+        s.values[n] = (Steps){(char *)x + n * size * (dtype == FLOAT64 ? 8 : 4), 0, dim};
+    for (int with_inputs = 1; with_inputs >= 0; with_inputs--) {
+        for (long n = 0; n < size && !with_inputs; n++) set(x, dtype, INPUTS * size + n, 0);
+        run_scan(&s, BASELINE, THREADS);
+        for (long n = 0; n < SCAN_ARRAYS * size; n++) y[n] = get(x, dtype, n);
+        for (long at = 0; at < size; at += dim) {
+            double *bound = memset(expected, 0, 2 * dim * sizeof(double)), *turned = bound + dim;
+            add_product(&s, bound, at ? y + at - dim : y + INITIAL * size, y + KEYS * size + at, BIND);
+            add_product(&s, turned, y + LEFT_KEYS * size + at, bound, UNBIND_B);
+            for (long n = 0; n < dim; n++)
+                compare(y[at + n], y[GATES * size + at + n] * turned[n] + y[INPUTS * size + at + n],
+                        1000 * EPSILON[dtype]);
+        }
+    }
+    for (int n = 0; n < SCAN_ARRAYS; n++)
+        s.gradients[n] = (Steps){(char *)out + n * size * (dtype == FLOAT64 ? 8 : 4), 0, dim};
+    double energy = 0;
+    for (long n = 0; n < size; n++) {
+        set(out, dtype, n, n < size - dim ? 0 : y[n]);
+        energy += n < size - dim ? 0 : y[n] * y[n];
+    }
+    run_scan(&s, BASELINE, THREADS);
+    for (long at = KEYS * size; at <= INITIAL * size; at += dim) {
+        double product = 0;
+        for (long n = at; n < at + dim; n++) product += y[n] * get(out, dtype, n);
+        compare(product, energy, 100 * EPSILON[dtype] * energy);
+    }
+}
+
 int main(void) {
     if (!adopt_thread_pool(NULL)) return puts("Link an OpenMP runtime."), 1;
     for (int dtype = 0; dtype < DTYPES; dtype++) {
@@ -298,6 +350,7 @@ int main(void) {
                         check_aggregation(dtype, n % MODES, block, dim, n % 2 ? copies : 1, n / MODES);
                 for (int inverse = 0; inverse < 2 && dtype <= FLOAT64; inverse++)
                     check_rescaling(dtype, block, dim, inverse);
+                if (dtype <= FLOAT64) check_scan(dtype, block, dim);
             }
         check_all_stored(dtype);
         if (dtype > FLOAT64) continue;

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa.kernels import _compiled
+from torch_vsa.kernels import _compiled, _portable
+from torch_vsa.kernels._tables import BIND, UNBIND_B
 
 FORMULAS = {
     "bind": "ijk,...i,...j->...k",
@@ -47,6 +48,43 @@ def problems(draw, dims, sizes, scale):
     dtype = draw(st.sampled_from(list(_compiled.DTYPES)))
     x = draw(strided(lead, layer.bound_dim if "unbind" in method else dim, dtype))
     return layer, method, x, draw(strided(lead, dim, dtype))
+
+
+@st.composite
+def scans(draw, dims, lengths):
+    """A layer and the arguments of a scan, each with its own strides and leading axes."""
+    dim, dtype = draw(dims), draw(st.sampled_from([torch.float32, torch.float64]))
+    layer = vsa.CayleyDicksonBind(dim, block=draw(st.sampled_from([1, 2, 4, 8, 8])), scale="mmse")
+    lead, steps = draw(st.sampled_from([[1], [3], [2, 2]])), draw(st.sampled_from(lengths))
+    arguments = {"a": torch.randn(steps, dim, dtype=dtype)}
+    for name in ("b", *(x for x in ("left", "gates", "initial") if draw(st.booleans()))):
+        arguments[name] = draw(strided(lead if name == "initial" else [*lead, steps], dim, dtype))
+    return layer, arguments
+
+
+def check_scan(layer, arguments, move=lambda x: x):
+    """Compares the states and all gradients with a loop in float64 of plain torch operations."""
+    inputs = {name: move(x).detach().requires_grad_() for name, x in arguments.items()}
+    h = layer.scan(**inputs)
+    grad = torch.randn(h.shape[::-1], dtype=h.dtype).permute(*reversed(range(h.ndim)))
+    found = [h, *torch.autograd.grad(h, [*inputs.values()], grad.to(h.device))]
+    inputs = {name: x.detach().double().requires_grad_() for name, x in arguments.items()}
+    expected = _looped(layer, h.shape, **inputs)
+    expected = [expected, *torch.autograd.grad(expected, [*inputs.values()], grad.double())]
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_equal_up_to_rounding(ours, theirs, h.dtype)
+
+
+def _looped(layer, shape, a, b, left=None, gates=None, initial=None):
+    def product(x, y, mode):
+        return _portable.traceable_product(x, y, mode, layer._blocks, ())
+
+    h, states = torch.zeros_like(a[0]) if initial is None else initial, []
+    for t in range(shape[-2]):
+        h = product(h, b.expand(shape)[..., t, :], BIND)
+        h = h if left is None else product(left.expand(shape)[..., t, :], h, UNBIND_B)
+        states.append(h := a[t] + (h if gates is None else gates.expand(shape)[..., t, :] * h))
+    return torch.stack(states, -2)
 
 
 def assert_equal_up_to_rounding(found, expected, dtype):

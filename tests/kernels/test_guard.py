@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -9,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import torch_vsa as vsa
-from torch_vsa.kernels import _compiled, _gpu, _portable
+from torch_vsa.kernels import _compiled, _gpu, _portable, _scan_portable
 
 CPU = torch.device("cpu")
 LAYER = vsa.OctonionBind(16)
@@ -161,3 +162,20 @@ def test_info_reports_the_current_device(monkeypatch):
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
     assert vsa.kernels.info("cuda", torch.float16) == passed
     assert str(vsa.kernels.info("cuda:2")) == "portable: torch finds no cuda:2 device"
+
+
+@pytest.mark.parametrize("error", [0, 0.001])
+def test_the_scan_has_a_self_test_of_its_own(triton, error, monkeypatch):
+    calls = []
+
+    def launch(operands, blocks):
+        calls.append(blocks)
+        return _scan_portable.in_chunks(*operands, blocks) * (1 + error)
+
+    monkeypatch.setattr(_gpu, "_tested_scans", set())
+    monkeypatch.setattr(_gpu, "_launch_scan", launch)
+    with pytest.warns(RuntimeWarning, match="differs") if error else nullcontext():
+        for _ in range(2):
+            h = vsa.HadamardBind(1).scan(torch.ones(3, 1), torch.tensor([2.0]))
+            assert h.tolist() == [[1], [3], [7]]
+    assert len(calls) == (1 if error else 3)

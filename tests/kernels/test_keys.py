@@ -79,12 +79,30 @@ def test_hadamard_keys_are_exact_signs(name):
     assert torch.equal(vsa.HadamardBind(4096).unitary(key), key.sign())
 
 
-def test_the_kernel_runs_unless_a_gradient_is_needed(name, monkeypatch):
+def test_the_kernel_runs_unless_a_dual_needs_a_gradient(name, monkeypatch):
     calls, rescale = [], _compiled.native.rescale
     monkeypatch.setattr(_compiled.native, "rescale", lambda *a: calls.append(a) or rescale(*a))
     layer, key = vsa.OctonionBind(16), torch.randn(16, requires_grad=True)
     assert all(each.requires_grad for each in keys_by(name, layer, key))
-    assert not calls
+    assert len(calls) == 1
     with torch.no_grad():
         keys_by(name, layer, key)
-    assert len(calls) == 4
+    assert len(calls) == 1 + 4
+
+
+@pytest.mark.parametrize("layer", [vsa.OctonionBind(15, scale="mmse"), vsa.ComplexBind(6, 12)])
+def test_the_gradient_of_unitary_matches_the_portable_path(name, layer):
+    sizes = torch.tensor([0, 1e-30, 1e-3, 1, 1e30]).unsqueeze(-1)
+    (key, grad), found = torch.randn(2, 5, layer.dim), []
+    for kernel in (name, "portable"):
+        _compiled.select(kernel)
+        leaf = (key * sizes).requires_grad_()
+        changed = leaf.clone()
+        unit = layer.unitary(changed)
+        changed += 1  # A program may change both in place.
+        found.append(torch.autograd.grad(unit.mul_(2), leaf, grad)[0] * sizes.where(sizes > 0, 1))
+    assert_close(*found, atol=1e-4, rtol=1e-4)
+    _compiled.select(name)
+    key = key[0].double().requires_grad_()
+    assert torch.autograd.gradcheck(layer.unitary, key, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(layer.unitary, key, check_batched_grad=True)

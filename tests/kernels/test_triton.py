@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from kernel_cases import FORMULAS, assert_equal_up_to_rounding, problems
+from kernel_cases import FORMULAS, assert_equal_up_to_rounding, check_scan, problems, scans
 from reference import BLOCK_LAYERS, LAYERS, block_tensor
 from torch.testing import assert_close
 
@@ -87,6 +87,21 @@ def test_16_bit_sums_accumulate_in_float32(dtype, pairs):
     a = torch.ones(pairs, 1, dtype=dtype, device=DEVICE)
     a[0], a[-1] = 4096, -4096
     assert vsa.HadamardBind(1).bundle(a, torch.ones_like(a)).tolist() == [pairs - 2]
+
+
+@settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(problem=scans(st.integers(1, 40), [1, 2, 4]))
+def test_scans_match_the_definition(problem, monkeypatch):
+    calls, launch = [], _gpu._launch_scan
+    with monkeypatch.context() as patch:
+        patch.setattr(_gpu, "_launch_scan", lambda *args: calls.append(args) or launch(*args))
+        check_scan(*problem, on_device)
+    assert len(calls) >= 2  # The gradient is a second scan.
+
+
+def test_a_scan_that_spans_several_programs():
+    a, b = torch.randn(2, 12), torch.randn(101, 2, 12)
+    check_scan(vsa.QuaternionBind(12), {"a": a, "b": b}, on_device)
 
 
 def test_empty_operands():

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torch_vsa as vsa
-from torch_vsa.kernels import _compiled, _gpu, _portable
+from torch_vsa.kernels import _compiled, _gpu, _launches, _portable
 from torch_vsa.kernels._tables import BIND, UNBIND_A, UNBIND_B, Blocks
 
 triton = pytest.importorskip(
@@ -117,6 +117,20 @@ def test_ragged_strided_rows_compile_without_spills(kernel, tmp_path):
     x, y = torch.empty(15, 7).T, torch.empty(()).expand(3, 7, 15)
     codes = compile_product(kernel, x, y, UNBIND_A, 8, 1, (3, 7))
     assert [spilled_bytes(code, tmp_path) for code in codes] == [0] * 4
+
+
+@each_target
+@pytest.mark.parametrize(("block", "is_full"), [(8, True), (8, False), (4, True)])
+def test_a_scan_is_vectorised_and_stays_in_registers(block, is_full, kernel, tmp_path):
+    from torch_vsa.kernels._triton import scan_kernel
+
+    x, blocks = torch.empty(16, 512, 256), Blocks(block, 1, (1.0, 0.7, 0.5, 0.3))
+    ((grid, arguments),) = _launches.plan_scan(x.shape, blocks)
+    optional = x if is_full else None
+    code = scan_kernel.warmup(x, x, x, optional, optional, x[:, 0], grid=grid, **arguments)
+    assert set(access_bits(code)) == {128}
+    assert spilled_bytes(code, tmp_path) == 0
+    assert code.metadata.shared == 0
 
 
 @each_target

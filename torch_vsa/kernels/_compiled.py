@@ -22,7 +22,7 @@ _PANEL = 16
 _ABSENT, _WEIGHTS, _MASK, _VECTORS = range(4)
 FIND_X, FIND_Z, FIND_TENSOR, FIND_WEIGHTS = range(4)
 
-_INTERFACE = 3  # The version of the calling convention. It must equal INTERFACE in csrc/module.c.
+_INTERFACE = 4  # The version of the calling convention. It must equal INTERFACE in csrc/module.c.
 
 
 @dataclass(frozen=True)
@@ -238,6 +238,23 @@ def rescale(key: Tensor, size: int, gains: list[float], inverse: bool, noise: fl
             inverse, noise, out.data_ptr(), key.data_ptr(), key.numel() // dim, dim,
         )  # fmt: skip
     return out
+
+
+def scan(values: Sequence[Any], gradients: Sequence[Any], blocks: Blocks) -> None:
+    """Fills the states or the gradients, as `Scan` in csrc/product.h describes.
+
+    Both lists hold h, a, b, left, gates and initial, in one dtype, and no tensor may be empty.
+    """
+    h = values[0]
+    values, gradients = (
+        [x if x is None or x.stride(-1) == 1 else x.contiguous() for x in arrays]
+        for arrays in (values, gradients)
+    )
+    native.scan(
+        _instruction_set, torch.get_num_threads(), DTYPES[h.dtype], blocks.size, blocks.scales,
+        tuple(h.shape),
+        *(tuple(x if x is None else _described(x) for x in each) for each in (values, gradients)),
+    )  # fmt: skip
 
 
 def panels(table: Tensor) -> Tensor:

@@ -1,17 +1,18 @@
-"""Runs the Triton kernel on a GPU, after a self-test that compares it with the portable path.
+"""Runs each Triton kernel on a GPU, after a self-test that compares it with the portable path.
 
 If the self-test or a later launch fails, that device and dtype fall back to the portable path.
 """
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
 from .._utils import _dtypes, _tracing
-from . import _compiled, _launches, _portable
+from . import _compiled, _launches, _portable, _scan_portable
 from ._compiled import KernelInfo
 from ._launches import LaunchPlan
 from ._tables import BIND, UNBIND_A, UNBIND_B, Blocks
@@ -32,6 +33,7 @@ _SELF_TEST_CASES = (
 )
 
 _tested_kernels: dict[tuple[torch.device, torch.dtype], KernelInfo] = {}
+_tested_scans: set[tuple[torch.device, torch.dtype]] = set()
 
 
 def covers(x: Tensor, y: Tensor) -> bool:
@@ -52,6 +54,23 @@ def product(x: Tensor, y: Tensor, mode: int, blocks: Blocks, lead: Sequence[int]
         except Exception as error:  # A new layout triggers a new compilation, which can fail.
             _fall_back(x.device, x.dtype, error)
     return _portable.product(x, y, mode, blocks, lead)
+
+
+def scan(operands: Sequence[Any], blocks: Blocks) -> Tensor:
+    """Runs the recurrence of _scan.py. Its kernel has a self-test of its own, on first use."""
+    device, dtype = place = operands[0].device, operands[0].dtype
+    if kernel_for(*place).compiled and (place in _tested_scans or not _is_capturing(device)):
+        try:
+            if place not in _tested_scans:
+                _run_scan_self_test(device, dtype)
+                _tested_scans.add(place)
+            return _launch_scan(operands, blocks)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            _fall_back(device, dtype, error)
+    a, b, left, gates, initial = operands
+    return _scan_portable.in_chunks(a, b, left, gates, initial, blocks)
 
 
 def kernel_for(device: torch.device, dtype: torch.dtype) -> KernelInfo:
@@ -102,10 +121,22 @@ def _run_self_test(device: torch.device, dtype: torch.dtype) -> None:
         blocks = Blocks(8, copies, (1.0, 0.7, 0.6, 0.3))
         expected = _portable.product(x.double(), y.double(), mode, blocks, lead)
         x, y = x.to(device), y.to(device)
-        found = _launch(x, y, _plan(x, y, mode, blocks, lead)).cpu()
-        error = float((found - expected).abs().max() / expected.abs().max())
-        if not error <= torch.finfo(dtype).eps * (2 if dtype.itemsize < 4 else 32):
-            raise ArithmeticError(f"its result differs from the portable path's by {error:.1e}")
+        _require_close(_launch(x, y, _plan(x, y, mode, blocks, lead)), expected)
+
+
+def _run_scan_self_test(device: torch.device, dtype: torch.dtype) -> None:
+    generator = torch.Generator("cpu").manual_seed(0)
+    *steps, first = torch.randn(5, 3, 4, 20, generator=generator, device="cpu", dtype=dtype)
+    blocks, operands = Blocks(8, 1, (1.0, 0.7, 0.5, 0.3)), [*steps, first[:, 0]]
+    a, b, left, gates, initial = (x.double() for x in operands)
+    expected = _scan_portable.in_chunks(a, b, left, gates, initial, blocks)
+    _require_close(_launch_scan([x.to(device) for x in operands], blocks), expected)
+
+
+def _require_close(found: Tensor, expected: Tensor) -> None:
+    error = float((found.cpu() - expected).abs().max() / expected.abs().max())
+    if not error <= torch.finfo(found.dtype).eps * (2 if found.itemsize < 4 else 32):
+        raise ArithmeticError(f"its result differs from the portable path's by {error:.1e}")
 
 
 def _fall_back(device: torch.device, dtype: torch.dtype, error: Exception) -> KernelInfo:
@@ -141,3 +172,14 @@ def _launch(x: Tensor, y: Tensor, plan: LaunchPlan) -> Tensor:
             # kernel casts the pointer back, so one compiled kernel serves both cases.
             kernel[grid](out.view(x.dtype), x, y, **arguments)
     return out if plan.splits == 1 else out.sum(0).to(x.dtype)
+
+
+def _launch_scan(operands: Sequence[Any], blocks: Blocks) -> Tensor:
+    from ._triton import scan_kernel
+
+    operands = [x if x is None else x.contiguous() for x in operands]
+    out = torch.empty_like(operands[0])
+    with torch.cuda.device(out.get_device()):
+        for grid, arguments in _launches.plan_scan(out.shape, blocks):
+            scan_kernel[grid](out, *operands, **arguments)
+    return out

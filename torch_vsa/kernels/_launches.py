@@ -155,3 +155,24 @@ def _encoded(axes: list[Axis], unit: int) -> tuple[Shape, ...]:
     inside tuples. The encoding keeps a new batch size from triggering a new compilation.
     """
     return tuple(tuple(2 * n + 3 for n in (size, x // unit, y // unit)) for size, x, y in axes)
+
+
+def plan_scan(shape: Shape, blocks: Blocks) -> list[Launch]:
+    """The launches of a scan of ``(rows, steps, dim)``, one for each run of equal blocks."""
+    (rows, steps, dim), launches = shape, []
+    for start, stop, size in runs(dim, blocks.size):
+        lanes_per_row = (stop - start) // size
+        arguments = {
+            "scale": blocks.scale(size),
+            "lanes": rows * lanes_per_row,
+            "lanes_per_row": lanes_per_row,
+            "steps": steps,
+            "DIM": dim,
+            "START": start,
+            "BIND_NEGATIVE": _NEGATIVE[BIND],
+            "UNBIND_NEGATIVE": _NEGATIVE[UNBIND_B],
+            "SIZE": size,
+            "LANES": LANES,
+        }
+        launches.append(Launch((-(-rows * lanes_per_row // LANES), 1), arguments))
+    return launches

@@ -1,4 +1,4 @@
-"""The block product in Triton. Only _gpu.py imports this file, and only if Triton is usable.
+"""The block product and its scan in Triton. Only _gpu.py imports this file, if Triton is usable.
 
 Each thread computes one lane, which is WIDTH consecutive numbers of the result and consists of one
 or more whole blocks. Every component has its own register, so the product is plain multiply-adds.
@@ -167,3 +167,59 @@ def kernel(
         _store(out.to(tl.pointer_type(REAL)) + places, sums, factor, mask)
     else:
         _store(out + places, sums, factor, mask)
+
+
+@triton.jit
+def _product(
+    x: tl.tuple, y: tl.tuple, scale: tl.tensor, SIZE: tl.constexpr, NEGATIVE: tl.constexpr
+) -> tl.tuple:
+    zeros, scaled = (), ()
+    for k in tl.static_range(len(x)):
+        zeros += (tl.full(x[k].shape, 0, x[k].dtype),)
+    sums = _multiply_add(zeros, x, y, SIZE, NEGATIVE)
+    for k in tl.static_range(len(x)):
+        scaled += (sums[k] * scale,)
+    return scaled
+
+
+@triton.jit(do_not_specialize=["lanes", "lanes_per_row", "steps"])
+def scan_kernel(
+    out: tl.tensor,
+    a: tl.tensor,
+    b: tl.tensor,
+    left: tl.tensor | None,
+    gates: tl.tensor | None,
+    initial: tl.tensor,
+    scale: tl.float64,
+    lanes: tl.tensor,
+    lanes_per_row: tl.tensor,
+    steps: tl.tensor,
+    DIM: tl.constexpr,
+    START: tl.constexpr,
+    BIND_NEGATIVE: tl.constexpr,
+    UNBIND_NEGATIVE: tl.constexpr,
+    SIZE: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
+    """The recurrence of one run of equal blocks, in contiguous operands of at least 32 bits.
+
+    A lane is one block. Its thread keeps the state in registers, and walks through the steps.
+    """
+    REAL: tl.constexpr = out.dtype.element_ty
+    index = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
+    mask, factor = index < lanes, tl.full((), scale, REAL)
+    row, column = index // lanes_per_row, START + index % lanes_per_row * SIZE
+    h = _load(initial + row * DIM + column, 1, mask, SIZE, REAL)
+    for step in range(steps):
+        at = (row * steps + step) * DIM + column
+        turned = _product(h, _load(b + at, 1, mask, SIZE, REAL), factor, SIZE, BIND_NEGATIVE)
+        if left is not None:
+            key = _load(left + at, 1, mask, SIZE, REAL)
+            turned = _product(key, turned, factor, SIZE, UNBIND_NEGATIVE)
+        values, following = _load(a + at, 1, mask, SIZE, REAL), ()
+        if gates is not None:
+            gate = _load(gates + at, 1, mask, SIZE, REAL)
+        for k in tl.static_range(SIZE):
+            following += (values[k] + (turned[k] if gates is None else gate[k] * turned[k]),)
+        h = following
+        _store(out + at, h, 1, mask)

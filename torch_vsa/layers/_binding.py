@@ -19,6 +19,7 @@ from ._guards import check_vectors, fitted, guard, is_symbolic, record, with_ope
 from ._inheritance import in_training_mode, withhold_formulas
 from ._measurement import Measurement
 from ._moments import Moments, ScoreMoments, noise_gains, score_moments, tensor_moments
+from ._scan import checked_scan, loop
 
 Device = torch.device | str | int | None
 Tensors = tuple[Tensor, Tensor, Tensor]
@@ -220,6 +221,45 @@ class Binding(nn.Module, ABC):
             return record(self, Binding.aggregate, a, b, edge_index, edge_type, **options)
         return self._aggregate(*checked(self, a, b, edge_index, edge_type, weights, size))
 
+    def scan(
+        self,
+        a: Tensor,
+        b: Tensor,
+        *,
+        left: Tensor | None = None,
+        gates: Tensor | None = None,
+        initial: Tensor | None = None,
+    ) -> Tensor:
+        """Runs the recurrence `h[t] = gates[t] * bind(h[t - 1], b[t]) + a[t]` along a sequence.
+
+        The layer must have equal sizes. The state is accumulated in at least float32. Keys that are
+        not `unitary` make it grow or shrink exponentially.
+
+        Args:
+            a: What is added to the state at each step.
+            b: The keys that turn the state.
+            left: Keys for the other side. The bind becomes `unbind_b(bind(h, b[t]), left[t])`.
+            gates: Scale the turned state. By default they are 1.
+            initial: The state before the first step, which is zero by default. To carry on from an
+                earlier result `h`, pass `h[..., -1, :]`.
+
+        Shape:
+            - a, b and left: `(..., steps, dim)`. Gates broadcast to that.
+            - initial: `(..., dim)`
+            - Output: `(..., steps, dim)`, the state after each step.
+
+        Examples:
+            >>> from torch_vsa import HadamardBind
+            >>> a, b = torch.ones(4, 1), torch.full((4, 1), 2.0)
+            >>> HadamardBind(1).scan(a, b).tolist()
+            [[1.0], [3.0], [7.0], [15.0]]
+        """
+        if is_symbolic(a, b) or is_symbolic(left, gates, initial):
+            return record(self, Binding.scan, a, b, left=left, gates=gates, initial=initial)
+        require_rebinding(self, "scan")
+        self._refresh()
+        return checked_scan(self, a, b, left, gates, initial)
+
     def tensors(self, *, device: Device = None, dtype: torch.dtype | None = None) -> Tensors:
         """The paper's P, Q and R, each `(dim, key_dim, bound_dim)` and indexed `[i, j, k]`.
 
@@ -312,6 +352,11 @@ class Binding(nn.Module, ABC):
     def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
         return _chunked.aggregate(self, a, b, weights, edges)
 
+    def _scan(
+        self, a: Tensor, b: Tensor, left: Tensor | None, gates: Tensor | None, initial: Tensor
+    ) -> Tensor:
+        return loop(self, a, b, left, gates, initial)
+
     def _adjoint(self, c: Tensor, key: Tensor, side: str) -> Tensor:
         """The transpose of binding with ``key``, applied to ``c``. Unbinding may differ from it."""
         lead = _checks.leading_axes(c.shape, key.shape)
@@ -381,6 +426,10 @@ class Binding(nn.Module, ABC):
         """The sums that give the error rate of `Cleanup`."""
         with torch.no_grad():
             return score_moments(*self.tensors(device="cpu", dtype=torch.float64)[:2], self.dim)
+
+    def _block_size(self) -> int:
+        """The length of the runs of coordinates that the products never mix with other ones."""
+        return self.dim
 
     def _takes_any_dtype(self) -> bool:
         """Whether inputs may differ in dtype from the layer's tensors."""

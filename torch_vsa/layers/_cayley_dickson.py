@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import kernels
 from .._utils import _checks, _tracing
-from ..kernels import _edges
+from ..kernels import _edges, _scan
 from ..kernels._keys import inverse_blocks, unit_blocks, unit_length
 from ..kernels._product import block_product, can_skip_pairs, masked_bundle
 from ..kernels._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks, runs
@@ -108,6 +108,16 @@ class CayleyDicksonBind(StructuredBind):
         # chunks that are sized for all of it are a fifth slower.
         growth = max(1, self._blocks.size // (2 * OCTONION))
         return _chunked.aggregate(self, a, b, weights, edges, growth)
+
+    def _scan(
+        self, a: Tensor, b: Tensor, left: Tensor | None, gates: Tensor | None, initial: Tensor
+    ) -> Tensor:
+        if _scan.covers((a, b, left, gates, initial), self._blocks):
+            return _scan.scan(a, b, left, gates, initial, self._blocks)
+        return super()._scan(a, b, left, gates, initial)
+
+    def _block_size(self) -> int:
+        return self._blocks.size
 
     def _unitary(self, b: Tensor) -> Tensor:
         if self._blocks.size > OCTONION:

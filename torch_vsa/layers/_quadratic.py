@@ -200,6 +200,9 @@ class StoredBind(Binding, FillsPlaceholders):
     def _measurement(self, keys: Tensor, side: str) -> Measurement:
         return StoredMeasurement(self, keys, side)
 
+    def _block_size(self) -> int:
+        return self._block_of("a")
+
     def _takes_any_dtype(self) -> bool:
         return True
 

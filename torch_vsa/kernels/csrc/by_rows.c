@@ -57,6 +57,32 @@ void run_rescaling(const Rescaling *r, int instruction_set, int threads) {
     share_out(rescale_rows, &plan, r->rows, useful_threads(threads, (double)r->rows * r->dim));
 }
 
+typedef struct {
+    const Scan *scan;
+    StripWork work;
+    int64_t width, strips_per_row;
+} ScanPlan;
+
+static void scan_strips(const void *task, int64_t first, int64_t last) {
+    const ScanPlan *plan = task;
+    for (int64_t n = first; n < last; n++) {
+        const int64_t start = n % plan->strips_per_row * plan->width;
+        const int64_t count = smaller(plan->width, plan->scan->dim - start);
+        plan->work(plan->scan, &(Strip){n / plan->strips_per_row, start, count});
+    }
+}
+
+/* Blocks never mix, so threads can share a row if there are fewer rows than threads. */
+void run_scan(const Scan *s, int instruction_set, int threads) {
+    const Variant *variant = variant_for(instruction_set, s->dtype);
+    threads = useful_threads(threads, (double)s->rows * s->steps * s->dim);
+    const int64_t share = divide_up(s->dim, divide_up(threads, s->rows));
+    const int64_t width = smaller(round_up(share, STRIP_UNIT), MAX_STRIP);
+    ScanPlan plan = {s, s->gradients[STATES].data ? variant->scan_backward : variant->scan_forward,
+                     width, divide_up(s->dim, width)};
+    share_out(scan_strips, &plan, s->rows * plan.strips_per_row, threads);
+}
+
 void run_weighing(const Weighing *w, int instruction_set, int threads) {
     threads = useful_threads(threads, (double)w->slots * w->words * (1 + w->dim / 32));
     share_out(variant_for(instruction_set, w->dtype)->weigh, w, w->slots, threads);

@@ -266,6 +266,48 @@ static PyObject *rescale(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* Reads a tuple of arrays, each of which is None or has the sizes of the scan. */
+static int read_steps(Steps *steps, const Scan *s, PyObject *arrays) {
+    if (PyTuple_Size(arrays) != SCAN_ARRAYS) return refuse("a scan takes six arrays");
+    for (int n = 0; n < SCAN_ARRAYS; n++) {
+        Array x;
+        if (!read_optional(PyTuple_GetItem(arrays, n), &x)) return 0;
+        const int64_t length = n == INITIAL ? 1 : s->steps;
+        if (x.data && (x.axes != 3 || x.sizes[0] != s->rows || x.sizes[1] != length ||
+                       x.sizes[2] != s->dim || (s->dim > 1 && x.strides[2] != 1)))
+            return refuse("an array does not fit the scan");
+        steps[n] = (Steps){x.data, stride_at(&x, 3), stride_at(&x, 2)};
+    }
+    return 1;
+}
+
+static PyObject *scan(PyObject *module, PyObject *args) {
+    (void)module;
+    Scan s;
+    int instruction_set, threads;
+    PyObject *scales, *values, *gradients;
+    if (!PyArg_ParseTuple(args, "iiiiO(LLL)OO", &instruction_set, &threads, &s.dtype, &s.block,
+                          &scales, &s.rows, &s.steps, &s.dim, &values, &gradients))
+        return NULL;
+    if (!instruction_set_supported(instruction_set) || !is_block(s.block) || threads < 1 ||
+        (s.dtype != FLOAT32 && s.dtype != FLOAT64))
+        return refuse("unsupported instruction set, dtype or block"), NULL;
+    if (!read_scales(s.scales, s.block, scales) || !read_steps(s.values, &s, values) ||
+        !read_steps(s.gradients, &s, gradients))
+        return NULL;
+    const int is_backward = s.gradients[STATES].data != NULL;
+    for (int n = 0; n < SCAN_ARRAYS; n++) {
+        if (!s.values[n].data && (n == LEFT_KEYS || n == GATES)) continue;
+        if ((!s.values[n].data && !(is_backward && n == INPUTS)) ||
+            (is_backward && !s.gradients[n].data))
+            return refuse("a tensor has no memory allocated"), NULL;
+    }
+    Py_BEGIN_ALLOW_THREADS
+    run_scan(&s, instruction_set, threads);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
 static PyObject *weigh(PyObject *module, PyObject *args) {
     (void)module;
     Weighing w;
@@ -326,6 +368,8 @@ static PyMethodDef methods[] = {
     {"rescale", rescale, METH_VARARGS,
      "rescale(instruction_set, threads, dtype, block, gains, inverse, noise, out_address, "
      "x_address, rows, dim)"},
+    {"scan", scan, METH_VARARGS,
+     "scan(instruction_set, threads, dtype, block, scales, shape, values, gradients)"},
     {"weigh", weigh, METH_VARARGS,
      "weigh(instruction_set, threads, dtype, slots, words, dim, columns, energy_rows, hopeless, "
      "crowd, most_floor, *addresses)"},
@@ -340,6 +384,6 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
     /* Increase this, here and in _compiled.py, when a signature or a data layout changes. */
-    if (module && PyModule_AddIntConstant(module, "INTERFACE", 3)) Py_CLEAR(module);
+    if (module && PyModule_AddIntConstant(module, "INTERFACE", 4)) Py_CLEAR(module);
     return module;
 }

@@ -1,6 +1,7 @@
-/* The kernel's interface, which depends on neither Python nor torch. It has five operations: the
- * block product, its sum along the edges of a graph, the product with stored blocks, the rescaling
- * of keys, and the posterior over a codebook's words (called weighing here). */
+/* The kernel's interface, which depends on neither Python nor torch. It has six operations: the
+ * block product, its sum along the edges of a graph, its recurrence along a sequence (called a
+ * scan), the product with stored blocks, the rescaling of keys, and the posterior over a codebook's
+ * words (called weighing here). */
 #ifndef TORCH_VSA_PRODUCT_H
 #define TORCH_VSA_PRODUCT_H
 
@@ -50,6 +51,26 @@ typedef struct {
     void *out;
     const void *x;
 } Rescaling;
+
+/* An array of (rows, steps, dim) with these two strides, whose last axis is contiguous. */
+typedef struct {
+    void *data;
+    int64_t row, step;
+} Steps;
+
+enum { STATES, INPUTS, KEYS, LEFT_KEYS, GATES, INITIAL, SCAN_ARRAYS };
+
+/* The recurrence h[t] = gates[t] conj(left[t]) (h[t - 1] b[t]) + a[t], in float32 or float64. The
+ * left keys and the gates may be absent, and the initial state has one step.
+ *
+ * Without gradients, it writes the states. Given the states and their gradient, it writes the
+ * gradients of all the other arrays, and does not read the inputs. */
+typedef struct {
+    int dtype, block;
+    int64_t rows, steps, dim;
+    double scales[BLOCK_SIZES];
+    Steps values[SCAN_ARRAYS], gradients[SCAN_ARRAYS];
+} Scan;
 
 /* The arguments and results of posterior() in _posterior.py. All arrays are contiguous. The last
  * row of the table, and the last column of the energies, stand for an empty slot.
@@ -164,6 +185,7 @@ void run_aggregation(const Aggregation *aggregation, int instruction_set, int th
 /* Returns 0 if it runs out of memory. */
 int run_stored(Stored *stored, int instruction_set, int threads);
 void run_rescaling(const Rescaling *rescaling, int instruction_set, int threads);
+void run_scan(const Scan *scan, int instruction_set, int threads);
 void run_weighing(const Weighing *weighing, int instruction_set, int threads);
 
 #endif

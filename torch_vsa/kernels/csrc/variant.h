@@ -7,6 +7,7 @@
 
 #include "tiles.h"
 #include "keys.h"
+#include "scan.h"
 #include "scores.h"
 #include "posterior.h"
 #include "copying.h"
@@ -24,6 +25,8 @@ static const Variant NAME(variant) = {
     .sum_row = NAME(sum_row),
     .score_row = NAME(score_row),
     .rescale = NAME(rescale),
+    .scan_forward = NAME(scan_forward),
+    .scan_backward = NAME(scan_backward),
 };
 
 #undef STRIP_REGISTERS

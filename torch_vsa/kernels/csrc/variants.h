@@ -93,6 +93,15 @@ void start_share(const StoredPlan *plan, int64_t share, Cursor *cursor);
 /* Fills the chunk and moves past it. Returns 0 at the end of the share. */
 int next_chunk(Cursor *cursor, Chunk *chunk);
 
+/* A scan cuts its rows into strips, which are whole numbers of the widest tile. Five buffers of the
+ * longest strip fit in the L1 cache. */
+enum { STRIP_UNIT = 128, MAX_STRIP = 512 };
+
+typedef struct {
+    int64_t row, start, count;
+} Strip;
+
+typedef void (*StripWork)(const Scan *, const Strip *);
 typedef void (*RowWork)(const Aggregation *, int64_t batch, int64_t row);
 
 typedef struct {
@@ -101,6 +110,7 @@ typedef struct {
     void (*add_shares)(void *sums, int64_t shares, int64_t size, void *out, int dtype);
     RowWork sum_row, score_row;
     void (*rescale)(const Rescaling *, int64_t at, int64_t count, int size);
+    StripWork scan_forward, scan_backward;
 } Variant;
 
 const Variant *variant_for(int instruction_set, int dtype);
