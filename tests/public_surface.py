@@ -296,6 +296,8 @@ def layers(see, dtype):
         see(layer.aggregate, a[:, 0], b[0], edges, types)
         if layer.bilinear:
             see(layer.tensors)
+        with suppress(ValueError):  # It needs equal sizes.
+            see(layer.scan, a, b)
         for method in (layer.dual, layer.unitary):
             with suppress(NotImplementedError):
                 see(method, b[0])
@@ -430,6 +432,19 @@ def encoders(see, dtype):
     see(fuse.pool, x, x[..., :5])
 
 
+def sequences(see, dtype):
+    layer, (a, b) = cast(vsa.OctonionBind(16), dtype), torch.randn(2, 5, 3, 16, dtype=dtype)
+    fixed = vsa.OctonionBind, vsa.QuaternionBind, vsa.ComplexBind, vsa.HadamardBind
+    stored = vsa.RandomQuadraticBind, vsa.LearnableQuadraticBind
+    made = [vsa.CayleyDicksonBind(16, block=4), vsa.QuadraticBind(torch.randn(16, 16, 16))]
+    for each in [*made, *(cls(16) for cls in (*fixed, *stored))]:
+        see(cast(each, dtype).scan, a, b, case="equal sizes")
+    rnn = see(vsa.BindingRNN, 16, layer, dtype=dtype)
+    see(rnn.forward, a)
+    see(rnn.forward, a, b[:, 0], a[..., 0] > 0, case="masked")
+    see(rnn.reset_parameters)
+
+
 def estimators(see, dtype):
     if dtype is torch.bfloat16:  # NumPy has none.
         return
@@ -469,7 +484,10 @@ def runs(see, folder):
         see(training.BindingModule.load_from_checkpoint, folder / "last.ckpt")
 
 
-IN_EVERY_DTYPE = layers, algorithms, decoders, vocabulary, centroids, encoders, estimators
+IN_EVERY_DTYPE = (
+    *(layers, algorithms, decoders, vocabulary, centroids, encoders, estimators),
+    sequences,
+)
 ONCE = files, checks, runs
 
 

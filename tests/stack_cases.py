@@ -71,6 +71,7 @@ CASES = {
     "Quadratic": Case(
         lambda n: vsa.QuadraticBind(noise(6, 6, 6, seed=n)), SMALL, given=True, traceable=False
     ),
+    "RNN": Case(lambda _: vsa.BindingRNN(6, vsa.QuaternionBind(8)), SMALL[:1], seeded=False),
     "Cleanup": Case(lambda n: vsa.Cleanup(noise(9, DIM, seed=n), "cosine"), ROWS, given=True),
     "Centroids": Case(centroids, ROWS, seeded=False),
     "CompactBilinear": Case(

@@ -37,6 +37,8 @@ def assert_fresh(modules, stored, has_given_values):
     for name, case in CASES.items():
         if case.seeded and (has_given_values or not case.given):
             assert_close(found[name], expected[name], msg=name)
+    assert modules["RNN"].gate_bias.tolist() == [0, 12]
+    assert 0.2 < modules["RNN"].initial.std() < 3
     assert not modules["Centroids"].counts.any()
     assert not modules["Centroids"].means.any()
     for layer in (modules["Learnable"], modules["Random"]):
@@ -208,8 +210,9 @@ def test_torchscripts_onnx_exporter(stored, name):
         torch.onnx.export(stored[name], inputs, file, dynamo=False)
     session = onnxruntime.InferenceSession(file.getvalue())
     feed = {each.name: x.numpy() for each, x in zip(session.get_inputs(), inputs, strict=True)}
-    found = torch.from_numpy(session.run(None, feed)[0])
-    assert_close(found, stored[name](*inputs).detach(), atol=1e-4, rtol=1e-4)
+    found, expected = session.run(None, feed), stored[name](*inputs)
+    expected = expected if isinstance(expected, tuple) else (expected,)
+    assert_close([torch.from_numpy(x) for x in found], expected, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def test_new_pickles_hold_no_private_name_that_the_list_lacks():
 PUBLIC_CLASSES = {
     "Binding": "layers._binding",
     "BindingModule": "training._module",
+    "BindingRNN": "_rnn",
     "BlockStructure": "analysis._blocks",
     "CayleyDicksonBind": "layers._cayley_dickson",
     "CentroidClassifier": "sklearn._centroid_classifier",

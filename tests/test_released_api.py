@@ -18,6 +18,7 @@ RECORDS = {
 # Public callables that public_surface.py need not call, and why.
 NOT_CALLED = {
     r"(Binding|SumBind|\w*QuadraticBind)\.(dual|unitary)": "They have no formula, and raise.",
+    r"(HurwitzRadon|TensorProduct)Bind\.scan": "Their sizes differ, so they raise.",
     r"SumBind\.tensors": "It is not bilinear, and raises.",
 }
 

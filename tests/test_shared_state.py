@@ -9,6 +9,7 @@ import torch
 from stack_cases import CASES, DIM, noise
 from torch import nn
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
 import torch_vsa as vsa
 from torch_vsa._utils import _chunks
@@ -54,7 +55,7 @@ def test_every_module_forward_and_backward(name, monkeypatch):
         for x in CASES[name].inputs
     ]
     with beside_another_thread(module):
-        results = [module(*inputs)]
+        results = tree_leaves(module(*inputs))
         if isinstance(module, vsa.Binding):
             results += [module.bundle(*inputs), module.aggregate(*inputs, *EDGES)]
             results += [module.unbind_a(results[0], inputs[1])]

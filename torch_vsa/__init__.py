@@ -8,6 +8,7 @@ torch.Size([3, 512])
 
 from . import _pickled_names, analysis, decode, encode, kernels, solver, testing, theory
 from ._measure import measure_errors
+from ._rnn import BindingRNN
 from .decode._cleanup import Cleanup
 from .encode._centroids import Centroids
 from .encode._products._bilinear import CompactBilinear
@@ -35,6 +36,7 @@ _pickled_names.serve_old_modules()
 
 __all__ = [
     "Binding",
+    "BindingRNN",
     "CayleyDicksonBind",
     "Centroids",
     "Cleanup",

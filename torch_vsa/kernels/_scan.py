@@ -111,9 +111,9 @@ def _gradients_by_products(
 
     conjugation, zero = 1 - 2 * imaginary_parts(b, blocks), torch.zeros_like(initial)
     inputs = (grad if gates is None else grad * gates).flip(1)
-    keys = (backwards(b), None) if left is None else (backwards(left), backwards(b))
+    right, other = backwards(b if left is None else left), None if left is None else backwards(b)
     sign = 1 if left is None else conjugation  # Without a left key, x itself goes back by a scan.
-    operands = inputs * sign, *keys, None if gates is None else gates.flip(1), zero
+    operands = inputs * sign, right, other, None if gates is None else gates.flip(1), zero
     if _tracing.is_transformed_or_forward_mode():
         of_turned = _scan_portable.step_by_step(turn, *operands)
     else:
@@ -140,12 +140,13 @@ def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    saved, blocks = ctx.saved_tensors, ctx.blocks
+    h, b, left, gates, initial = ctx.saved_tensors
+    arguments, blocks = (grad, h, b, left, gates, initial), ctx.blocks
     is_differentiated = torch.is_grad_enabled() or _tracing.is_transformed_or_forward_mode()
     if is_compiled_for(grad, grad) and not is_differentiated:
-        found = torch.ops.torch_vsa.scan_backward.default(grad, *saved, blocks.size, blocks.scales)
+        found = torch.ops.torch_vsa.scan_backward.default(*arguments, blocks.size, blocks.scales)
     else:
-        found = _gradients_by_products(grad, *saved, blocks)
+        found = _gradients_by_products(*arguments, blocks)
     needed = zip(found, ctx.needs_input_grad, strict=False)
     return *(x if is_needed else None for x, is_needed in needed), None, None
 

@@ -32,7 +32,7 @@ def is_symbolic(x: Any, y: Any = None, z: Any = None) -> bool:
     return isinstance(x, Proxy) or isinstance(y, Proxy) or isinstance(z, Proxy)
 
 
-def record(layer: nn.Module, method: Method, *arguments: Any, **options: Any) -> Any:
+def record(layer: nn.Module, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Records the call as one node of an fx graph, so that the graph keeps checks and kernels."""
     tracer: Any = next(value.tracer for value in arguments if isinstance(value, Proxy))
     # The node names the class, since the call may come from `super()` in an override.
