@@ -18,6 +18,7 @@ import graphs
 import layers
 import layouts
 import reading
+import sequences
 import short_keys
 import sketches
 import solving
@@ -35,6 +36,7 @@ SUITES = {
     "stored": stored.run,
     "layouts": layouts.run,
     "aggregating": aggregating.run,
+    "sequences": sequences.run,
     "duals": duals.run,
     "short_keys": short_keys.run,
     "scaling": layers.run_scaling,

@@ -1,5 +1,6 @@
 """Rahimi, Kanerva and Rabaey's texts in 21 European languages (ISLPED 2016)."""
 
+import argparse
 import re
 import sys
 import zipfile
@@ -20,6 +21,15 @@ LANGUAGES = {
 }  # fmt: skip
 
 Sentences = list[list[str]]  # One list for each language.
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data", type=Path, help="a folder or zip archive of the repository")
+    parser.add_argument("--url", default=URL, help="the download, if there is no --data")
+
+
+def source(args: argparse.Namespace) -> Path:
+    return args.data or download(args.url, args.output / "languages.zip")
 
 
 def download(url: str, archive: Path) -> Path:

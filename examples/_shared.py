@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from matplotlib.figure import Figure
 from rich import box
 from rich.console import Console
@@ -57,6 +58,20 @@ def optional_torchhd() -> Any:
 def silence_lightning() -> None:
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning")
+
+
+def fit(
+    model: torch.nn.Module, loss: Callable[[int], torch.Tensor], updates: int, rate: float
+) -> None:
+    """Minimises ``loss(update)`` with Adam, clipped gradients and a one-cycle learning rate."""
+    optimizer = torch.optim.Adam(model.parameters(), fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, updates, cycle_momentum=False)
+    for update in range(updates):
+        optimizer.zero_grad()
+        loss(update).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        schedule.step()
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

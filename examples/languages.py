@@ -7,7 +7,6 @@ The texts are Rahimi, Kanerva and Rabaey's, from github.com/abbas-rahimi/HDC-Lan
 import string
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import _language_data
@@ -89,18 +88,14 @@ def plot(right: dict[tuple[str, str], Tensor], lengths: Tensor) -> Figure:
 
 def main() -> None:
     parser = _shared.parser(__doc__)
-    parser.add_argument("--data", type=Path, help="a folder or zip archive of the repository")
-    parser.add_argument(
-        "--url", default=_language_data.URL, help="the download, if there is no --data"
-    )
+    _language_data.add_options(parser)
     parser.add_argument("--n", type=int, default=3, choices=range(2, 7), help="default: 3")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--validate", action="store_true", help="score held-out training lines, to choose settings"
     )
     args = parser.parse_args()
-    source = args.data or _language_data.download(args.url, args.output / "languages.zip")
-    training, test = _language_data.load(source)
+    training, test = _language_data.load(_language_data.source(args))
     if args.validate:
         training, test = [lines[200:] for lines in training], [lines[:200] for lines in training]
     if args.quick:

@@ -31,6 +31,7 @@ def model(tmp_path):
         ("learned_vs_octonion", "torch", r"12 +12 +1 +0\.23[67]\d +0\.2444"),
         ("key_sizes", "torch", r"16 +4 +0\.33\d+ +0\.3333 *\n +16 +8 +0\.20\d+ +0\.2000"),
         ("own_questions", "torch", r"Sparse +0\.55\d+ .*\n +Binary +0\.56\d+ +0\.50\d+ .*octonion"),
+        ("state_tracking", "torch", r"swaps +octonion +\d.*\n(.*\n){4} +swaps +DeltaProduct"),
         ("scene_queries", "torch", r"octonion +random codes +(100\.0|9\d\.\d)%"),
     ],
 )

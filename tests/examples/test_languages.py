@@ -1,4 +1,4 @@
-"""The example on languages, in quick mode and without the network."""
+"""The examples on the texts in 21 languages, in quick mode and without the network."""
 
 import importlib
 import random
@@ -45,6 +45,12 @@ def test_languages(repository, example, tmp_path):
     assert right.keys() >= {"octonion", "HRR", "Hadamard"}
     assert min(right.values()) > 95
     assert (tmp_path / "out" / "languages.png").exists()
+
+
+def test_next_character(repository, example):
+    out = example("next_character", "--quick", "--data", repository)
+    for name in ("octonion", "elementwise", "LSTM"):
+        assert 1 < float(re.search(rf"{name} +[\d,]+ +([\d.]+)", out)[1]) < 5, out
 
 
 def test_a_download_holds_the_same_texts_and_a_broken_one_is_not_kept(
