@@ -30,7 +30,7 @@ plugins:
 
 nav:
   - Start: [Overview: index.md, tutorial.md, examples.md, migrating.md]
-  - Layers: [layers.md, training.md, lightning.md, products.md, graph-networks.md, models.md]
+  - Layers: [layers.md, training.md, lightning.md, products.md, sequences.md, graph-networks.md, models.md]
   - Data in and out:
       - vocabulary.md
       - embedding-files.md

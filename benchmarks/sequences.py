@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torch_vsa as vsa
 
-DIM, ROUNDS = 256, 15
+DIM, ROUNDS = 256, 9
 
 
 def run(bench: Bench) -> None:

@@ -16,9 +16,9 @@ from ._tables import BIND, UNBIND_B, Blocks
 # Binds a state to a key, and then unbinds a left key from it, if there is one.
 Turn = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
-# Chunks are run side by side until a step has this many numbers. By then the arithmetic costs as
-# much as the calls, and chunks need several times the arithmetic of a plain loop.
-_ELEMENTS_AT_ONCE = 2**16
+# Chunks save calls, but need several times the arithmetic of a plain loop. So only as many run side
+# by side as have this many numbers in a step. On a CPU, more gained at most a few percent.
+_ELEMENTS_AT_ONCE = 2**20
 _FEWEST_CHUNKS = 4  # Chunks are run twice, so fewer than this save nothing.
 
 
