@@ -31,7 +31,7 @@ class BindingAttention(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The output, and the bundles so far, ``(..., heads, bound_dim)``, to carry on from."""
         if mask is not None:
-            x = x.where(mask.unsqueeze(-1), 0)
+            x = x.where(mask.bool().unsqueeze(-1), 0)
         queries, keys, values = (
             self.project(x).unflatten(-1, (self.heads, -1)).split(self.sizes, -1)
         )

@@ -111,13 +111,14 @@ def plot(curves: dict[str, dict[str, Tensor]]) -> Figure:
         axes = figure.add_subplot(rows, columns, number)
         for name, curve in by_model.items():
             lengths = np.unique(np.geomspace(1, len(curve), 31).round().astype(int))
-            axes.plot(lengths, 100 * curve.numpy()[lengths - 1], label=name, **STYLES[name])
-        axes.axvspan(1, Recipe.longest, color="0.94", zorder=0, label="up to 40 moves")
+            label = f"{name} ({RECIPES[name].longest})"
+            axes.plot(lengths, 100 * curve.numpy()[lengths - 1], label=label, **STYLES[name])
         axes.set_xscale("log", base=4)
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.set(title=GAMES[game][0], xlabel="moves", ylabel="wholly right states, %")
         axes.set(xlim=(1, lengths[-1]), ylim=(-4, 104))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    handles, title = axes.get_legend_handles_labels()[0], "model (most moves\nin training)"
+    figure.legend(handles=handles, title=title, loc="outside right center", frameon=False)
     return figure
 
 
@@ -144,8 +145,11 @@ def main() -> None:
             print(f"{game}, {name}, seed {seed}: {scores}, {seconds[-1]:.0f} s", flush=True)
         curves[game][name] = curve = torch.stack(found).quantile(0.5, 0)
         shares = [f"{curve[n - 1]:.1%}" for n in lengths]
-        rows.append([game, name, *shares, f"{statistics.median(seconds):.0f}"])
-    _shared.print_table(["game", "model", *(f"{n} moves" for n in lengths), "seconds"], rows)
+        size = sum(x.numel() for x in model.rnn.parameters())
+        effort = f"{size:,}", recipe.longest, recipe.updates, f"{statistics.median(seconds):.0f}"
+        rows.append([game, name, *shares, *effort])
+    header = ["game", "model", *(f"{n} moves" for n in lengths)]
+    _shared.print_table([*header, "parameters", "trained on", "updates", "seconds"], rows)
     _shared.save(plot(curves), args.output / "state_tracking.png")
 
 

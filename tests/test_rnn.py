@@ -111,6 +111,21 @@ def test_the_state_shares_no_memory():
         assert_close((output, rnn.initial), before)
 
 
+def test_the_output_may_be_changed_in_place():
+    rnn, x = make(turns=1), inputs(4)
+    outputs = rnn(x)[0].relu_(), rnn(x)[0].relu()
+    assert_close(*(torch.autograd.grad(y.sum(), rnn.parameters()) for y in outputs))
+
+
+def test_a_reset_spreads_the_gates_and_leaves_other_parameters_alone():
+    rnn = vsa.BindingRNN(3, vsa.OctonionBind(32))
+    rnn.scale = nn.Parameter(torch.ones(3))
+    nn.init.zeros_(rnn.gate_bias)
+    rnn.reset_parameters()
+    assert (rnn.gate_bias.tolist(), rnn.scale.tolist()) == ([0, 8, 4, 12], [1, 1, 1])
+    assert vsa.BindingRNN(3, vsa.OctonionBind(8)).gate_bias.tolist() == [12]
+
+
 class Host(nn.Module):
     def __init__(self):
         super().__init__()
@@ -181,6 +196,7 @@ X = torch.ones(2, 5, 3)
         ((X.numpy(),), "must be a torch.Tensor"),
         ((pack_sequence(list(X)),), "pad_packed_sequence"),
         ((X, torch.ones(1, 2, 8)), "no axis for layers"),
+        ((X, (X[:, 0], X[:, 0])), "not a tuple"),
         ((X, torch.ones(3, 8)), r"state must have shape \(2, 8\)"),
         ((X, None, torch.ones(2, 5)), r"mask.bool\(\)"),
         ((X, None, torch.tensor([5, 3])), "From lengths"),

@@ -37,7 +37,8 @@ class BindingRNN(FillsPlaceholders):
     Args:
         features: The size of the inputs.
         layer: A binding with equal sizes, whose `dim` is the size of the state. Keys are made
-            `unitary`. If the layer has no such keys, they get unit variance in each block.
+            `unitary`. If the layer has no such keys, they get unit variance in each block,
+            and the state can grow exponentially unless `gate_biases` are low.
         turns: The number of pairs of keys for each input. General permutations need two.
         gate_biases: The gates' biases start evenly spread over this range. A gate is exactly 1
             above 2.3, so the default suits long memory. For text, `(-2, 3)` forgets more usefully.
@@ -77,7 +78,7 @@ class BindingRNN(FillsPlaceholders):
         self.layer, self.dim, self.turns = layer, layer.dim, _checks.count("turns", turns)
         self.gate_biases = _checked_range(gate_biases)
         self._has_unitary_keys = _has_unitary_keys(layer)
-        self._block = layer._in_training_mode()._block_size()
+        self._block = layer._in_training_mode()._mixing_width()
         self._own_left = min(self.dim, math.ceil(self.dim / self._block / 2) * self._block)
         self._gate_width = min(self._block, _WIDEST_GATE)
         gates = math.ceil(self.dim / self._gate_width)
@@ -94,13 +95,14 @@ class BindingRNN(FillsPlaceholders):
     def reset_parameters(self) -> None:
         """Starts the projection, the gates' biases and the initial state afresh."""
         self.projection.reset_parameters()
-        for name, parameter in self.named_parameters(recurse=False):
-            parameter.copy_(self._first_value(name, parameter))
+        for name in ("gate_bias", "initial"):
+            getattr(self, name).copy_(self._first_value(name, getattr(self, name)))
 
     def _first_value(self, name: str, like: Tensor) -> Tensor:
-        if name.startswith("initial"):
-            return torch.randn_like(like)
+        if name != "gate_bias":
+            return torch.randn_like(like) if name == "initial" else super()._first_value(name, like)
         spread = torch.linspace(*self.gate_biases, len(like), device=like.device, dtype=like.dtype)
+        spread[-1] = self.gate_biases[1]  # A lone gate remembers.
         return torch.cat([spread[::2], spread[1::2]])  # Both kinds of block get the whole range.
 
     def forward(
@@ -125,7 +127,9 @@ class BindingRNN(FillsPlaceholders):
             last = output[..., -1, :] if x.shape[-2] else state
         else:
             output, last = self._masked_states(x, state, _checks.plain(mask).bool())
-        return output.to(x.dtype).contiguous(), last.clone(memory_format=torch.contiguous_format)
+        # The scan saves its states for the backward pass, and the caller may change ours in place.
+        output, last = (y.clone(memory_format=torch.contiguous_format) for y in (output, last))
+        return output.to(x.dtype), last
 
     def _masked_states(self, x: Tensor, state: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Moves the steps that count to the front, since not every layer has an identity key."""
@@ -185,6 +189,8 @@ class BindingRNN(FillsPlaceholders):
         _checks.same_device("x", x, "the BindingRNN", self.initial)
         if not x.dtype.is_floating_point:
             raise TypeError(f"x must be floating-point, but is {x.dtype}. Embed tokens first.")
+        if isinstance(state, tuple):
+            raise TypeError("state must be the one tensor that an earlier call gave, not a tuple.")
         if state is not None:
             _checks.vectors("state", state, "dim", self.dim)
             _checks.same_device("state", state, "x", x)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from reference import BILINEAR, LAYERS, naive_scan
+from reference import BILINEAR, LAYERS, Product, naive_scan
 from torch import func, nn
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -119,15 +119,36 @@ def test_a_nan_reaches_only_the_later_steps_of_its_block(kernel):
     assert torch.equal(vsa.QuaternionBind(8).scan(a, b).isnan(), expected)
 
 
+def test_growing_keys_leave_a_zero_state_at_zero(kernel):
+    a = (torch.arange(400) == 399).float().unsqueeze(-1)
+    assert torch.equal(vsa.HadamardBind(1).scan(a, torch.tensor([1000.0])), a)
+
+
+class Weighted(Product):
+    def __init__(self):
+        super().__init__(1)
+        self.weight = nn.Parameter(torch.ones(1, 1))
+
+    def bind(self, a, b):
+        return (a * b) @ self.weight
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("layer", [vsa.HadamardBind(1), vsa.QuadraticBind(torch.ones(1, 1, 1))])
+@pytest.mark.parametrize(
+    "layer", [vsa.HadamardBind(1), vsa.QuadraticBind(torch.ones(1, 1, 1)), Weighted()]
+)
 def test_the_state_is_accumulated_in_float32(dtype, layer):
     a = torch.ones(12, 1, dtype=dtype)
     a[0], a[-1], layer = 4096, -4096, layer.to(dtype)
     with torch.autocast("cpu"):
         h = layer.scan(a, torch.ones_like(a))
     assert (h.dtype, h[-1].item()) == (dtype, 10)
-    assert layer.scan(a, a, initial=torch.ones(1)).dtype == torch.float32
+    for parameter in layer.parameters():
+        assert torch.autograd.grad(h[1], parameter)[0].item() == 4096
+    state = torch.zeros(1)
+    for piece in a.split(1):
+        state = layer.scan(piece, torch.ones_like(piece), initial=state)[-1]
+    assert (state.dtype, state.item()) == (torch.float32, 10)
 
 
 @pytest.mark.parametrize("optional", [(), ("left",), ("left", "gates")])
@@ -198,6 +219,15 @@ def test_a_trace_refuses_another_length():
     assert_close(traced(*inputs), Host()(*inputs))
     with pytest.raises(RuntimeError):
         traced(*longer)
+
+
+def test_fx_traces_a_call_with_constant_keys():
+    class Fading(Host):
+        def forward(self, gates):
+            return self.layer.scan(torch.ones(3, 5), torch.ones(5), gates=gates)
+
+    gates = torch.rand(3, 1)
+    assert_close(torch.fx.symbolic_trace(Fading())(gates), Fading()(gates))
 
 
 def test_the_meta_device():

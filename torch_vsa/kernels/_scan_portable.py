@@ -74,7 +74,8 @@ def in_chunks(
     starts = [initial]
     for probe in probes.unbind(2)[:-1]:
         weights = torch.nn.functional.pad(starts[-1], (0, components))[:, sources].transpose(0, 1)
-        starts.append((weights * probe[:-1]).sum(0) + probe[-1])
+        # A zero state stays zero, even if growing keys have made the chunk's matrix overflow.
+        starts.append(torch.where(weights == 0, 0, weights * probe[:-1]).sum(0) + probe[-1])
     h = step_by_step(turn, a, b, left, gates, torch.stack(starts, 1))
     return h.flatten(1, 2)[:, :steps].contiguous()
 

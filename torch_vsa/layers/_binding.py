@@ -241,7 +241,8 @@ class Binding(nn.Module, ABC):
             left: Keys for the other side. The bind becomes `unbind_b(bind(h, b[t]), left[t])`.
             gates: Scale the turned state. By default they are 1.
             initial: The state before the first step, which is zero by default. To carry on from an
-                earlier result `h`, pass `h[..., -1, :]`.
+                earlier result `h`, pass `h[..., -1, :]`. With 16-bit inputs, start from a float32
+                state. The results are then float32, and are not rounded between calls.
 
         Shape:
             - a, b and left: `(..., steps, dim)`. Gates broadcast to that.
@@ -352,7 +353,7 @@ class Binding(nn.Module, ABC):
     def _aggregate(self, a: Tensor, b: Tensor, weights: Tensor | None, edges: Edges) -> Tensor:
         return _chunked.aggregate(self, a, b, weights, edges)
 
-    def _scan(
+    def _scan_steps(
         self, a: Tensor, b: Tensor, left: Tensor | None, gates: Tensor | None, initial: Tensor
     ) -> Tensor:
         return loop(self, a, b, left, gates, initial)
@@ -427,7 +428,7 @@ class Binding(nn.Module, ABC):
         with torch.no_grad():
             return score_moments(*self.tensors(device="cpu", dtype=torch.float64)[:2], self.dim)
 
-    def _block_size(self) -> int:
+    def _mixing_width(self) -> int:
         """The length of the runs of coordinates that the products never mix with other ones."""
         return self.dim
 

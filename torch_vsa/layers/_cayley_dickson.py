@@ -109,14 +109,14 @@ class CayleyDicksonBind(StructuredBind):
         growth = max(1, self._blocks.size // (2 * OCTONION))
         return _chunked.aggregate(self, a, b, weights, edges, growth)
 
-    def _scan(
+    def _scan_steps(
         self, a: Tensor, b: Tensor, left: Tensor | None, gates: Tensor | None, initial: Tensor
     ) -> Tensor:
         if _scan.covers((a, b, left, gates, initial), self._blocks):
             return _scan.scan(a, b, left, gates, initial, self._blocks)
-        return super()._scan(a, b, left, gates, initial)
+        return super()._scan_steps(a, b, left, gates, initial)
 
-    def _block_size(self) -> int:
+    def _mixing_width(self) -> int:
         return self._blocks.size
 
     def _unitary(self, b: Tensor) -> Tensor:

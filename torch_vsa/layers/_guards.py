@@ -34,7 +34,7 @@ def is_symbolic(x: Any, y: Any = None, z: Any = None) -> bool:
 
 def record(layer: nn.Module, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Records the call as one node of an fx graph, so that the graph keeps checks and kernels."""
-    tracer: Any = next(value.tracer for value in arguments if isinstance(value, Proxy))
+    tracer: Any = next(x.tracer for x in (*arguments, *options.values()) if isinstance(x, Proxy))
     # The node names the class, since the call may come from `super()` in an override.
     owner, name = next(
         (cls.__qualname__, name)

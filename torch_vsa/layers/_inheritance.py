@@ -32,11 +32,11 @@ if TYPE_CHECKING:
 
 FAST_PATHS = (
     *("_bundle", "_masked_bundle", "_aggregate", "_adjoint", "_tensors"),
-    *("_scan", "_streams", "_scratch_size"),
+    *("_scan_steps", "_streams", "_scratch_size"),
 )
 FORMULAS = (
     *("_unitary", "_dual", "_powers", "_measurement", "_moments", "_noise_gains"),
-    *("_score_moments", "_block_size", "_takes_any_dtype", "_must_recover"),
+    *("_score_moments", "_mixing_width", "_takes_any_dtype", "_must_recover"),
 )
 _CALLABLE_FROM_PRODUCTS = "_unitary", "_dual"
 

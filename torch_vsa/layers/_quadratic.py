@@ -200,7 +200,7 @@ class StoredBind(Binding, FillsPlaceholders):
     def _measurement(self, keys: Tensor, side: str) -> Measurement:
         return StoredMeasurement(self, keys, side)
 
-    def _block_size(self) -> int:
+    def _mixing_width(self) -> int:
         return self._block_of("a")
 
     def _takes_any_dtype(self) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils import _checks, _dtypes
+from .._utils._isolation import copy_with
 from ..kernels._scan_portable import step_by_step
 from ._guards import check_vectors
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 def checked_scan(
     layer: "Binding", a: Tensor, b: Tensor, left: Any, gates: Any, initial: Any
 ) -> Tensor:
-    """Gives `_scan` operands of one full shape, and one dtype of at least 32 bits."""
+    """Gives `_scan_steps` operands of one full shape, and one dtype of at least 32 bits."""
     given = {"a": a, "b": b}
     given |= {name: x for name, x in (("left", left), ("gates", gates)) if x is not None}
     for name, x in given.items():
@@ -45,7 +46,9 @@ def checked_scan(
         initial = a.new_zeros(())
     initial = _checks.plain(initial).to(precise).expand(*a.shape[:-2], layer.dim)
     with _dtypes.without_autocast(a.device):
-        h = layer._scan(a, operands["b"], operands.get("left"), operands.get("gates"), initial)
+        h = layer._scan_steps(
+            a, operands["b"], operands.get("left"), operands.get("gates"), initial
+        )
     return h.to(dtype)
 
 
@@ -68,6 +71,8 @@ def loop(
     initial: Tensor,
 ) -> Tensor:
     """Calls the layer's own products at each step."""
+    if layer._working_dtype(a).itemsize < 4:  # Its products would round the state at each step.
+        layer = copy_with(layer, lambda x: x.to(a.dtype) if x.is_floating_point() else x)
     dtype = layer._working_dtype(a)
 
     def turn(h: Tensor, key: Tensor, left_key: Tensor | None) -> Tensor:
