@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from ._binding import Binding
 
 FAST_PATHS = (
-    *("_bundle", "_masked_bundle", "_aggregate", "_adjoint", "_tensors"),
-    *("_scan_steps", "_streams", "_scratch_size"),
+    *("_bundle", "_masked_bundle", "_aggregate", "_scan_steps", "_adjoint"),
+    *("_tensors", "_streams", "_scratch_size"),
 )
 FORMULAS = (
     *("_unitary", "_dual", "_powers", "_measurement", "_moments", "_noise_gains"),
