@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import string
 import sys
 import zipfile
 from collections.abc import Callable, Iterable
@@ -20,6 +21,7 @@ LANGUAGES = {
     "nl": "nld", "pl": "pol", "pt": "por", "ro": "ron", "sk": "slk", "sl": "slv", "sv": "swe",
 }  # fmt: skip
 
+ALPHABET = " " + string.ascii_lowercase  # All that `load` keeps.
 Sentences = list[list[str]]  # One list for each language.
 
 

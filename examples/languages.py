@@ -4,7 +4,6 @@ A text is the sum of its bound n-grams, each weighted by its count or by that co
 The texts are Rahimi, Kanerva and Rabaey's, from github.com/abbas-rahimi/HDC-Language-Recognition.
 """
 
-import string
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,14 +11,13 @@ from typing import Any
 import _language_data
 import _shared
 import torch
-from _language_data import LANGUAGES
+from _language_data import ALPHABET, LANGUAGES
 from matplotlib.figure import Figure
 from rich.progress import track
 from torch import Tensor, nn
 
 import torch_vsa as vsa
 
-ALPHABET = " " + string.ascii_lowercase
 POWERS = {"plain sum": 1.0, "square root": 0.5}
 
 Encode = Callable[[Tensor, float], Tensor]

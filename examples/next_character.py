@@ -5,7 +5,6 @@ from github.com/abbas-rahimi/HDC-Language-Recognition.
 """
 
 import math
-import string
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +13,11 @@ from typing import Any
 import _language_data
 import _shared
 import torch
+from _language_data import ALPHABET
 from torch import Tensor, nn
 
 import torch_vsa as vsa
 
-ALPHABET = " " + string.ascii_lowercase
 FEATURES, STATE, BATCH, LENGTH = 64, 256, 32, 64
 RATE = 0.01
 

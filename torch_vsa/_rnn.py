@@ -13,8 +13,9 @@ from torch.nn.utils.rnn import PackedSequence
 from ._utils import _checks, _dtypes
 from ._utils._interop import FillsPlaceholders
 from .kernels._keys import unit_length
+from .kernels._stored_portable import join, split
 from .layers._binding import Binding, Device, require_binding, require_rebinding
-from .layers._guards import is_symbolic, record
+from .layers._guards import is_symbolic, record, with_open_axes
 
 # A sigmoid never reaches 1, so the state would always fade. This multiple of it does, at 2.3.
 _GATE_GAIN = 1.1
@@ -122,11 +123,11 @@ class BindingRNN(FillsPlaceholders):
         self._check(x, state, mask)
         x = _checks.plain(x)
         state = self.initial if state is None else _checks.plain(state)
-        if mask is None:
-            output, state = self._states(x, state, None)
-            last = output[..., -1, :] if x.shape[-2] else state
-        else:
+        if mask is not None:
             output, last = self._masked_states(x, state, _checks.plain(mask).bool())
+            return output.contiguous().to(x.dtype), last
+        output, state = self._states(x, state, None)
+        last = output[..., -1, :] if x.shape[-2] else state
         # The scan saves its states for the backward pass, and the caller may change ours in place.
         output, last = (y.clone(memory_format=torch.contiguous_format) for y in (output, last))
         return output.to(x.dtype), last
@@ -174,9 +175,8 @@ class BindingRNN(FillsPlaceholders):
     def _normalised(self, keys: Tensor) -> Tensor:
         if self._has_unitary_keys:
             return self.layer.unitary(keys)
-        blocks = pad(keys, (0, -self.dim % self._block))
-        blocks = _cut(blocks, math.ceil(self.dim / self._block), self._block)
-        return (unit_length(blocks) * self._block**0.5).flatten(-2).narrow(-1, 0, self.dim)
+        blocks = unit_length(split(keys, self._block)) * self._block**0.5
+        return with_open_axes(join(blocks, self.dim), keys)
 
     def _check(self, x: Any, state: Any, mask: Any) -> None:
         if isinstance(x, PackedSequence):

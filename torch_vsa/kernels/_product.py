@@ -142,13 +142,20 @@ def _gradient(x: Tensor, y: Tensor, mode: int, blocks: Blocks, shape: Sequence[i
     """The product, summed over the axes along which an operand of this shape was broadcast."""
     rank = max(x.ndim, y.ndim)
     summed = [-back for back in range(2, rank + 1) if back > len(shape) or shape[-back] == 1]
-    if _tracing.is_transformed_or_forward_mode():
-        out = block_product(x, y, mode, blocks, summed)
-    else:  # The operator also accepts the tensor subclasses that torch.compile traces with.
-        out = torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
+    out = product_in_backward(x, y, mode, blocks, summed)
     if rank > len(shape):
         out = out.reshape(out.shape[rank - len(shape) :])  # A batched gradient cannot flatten.
     return out if out.shape == shape else out.expand(shape)
+
+
+def product_in_backward(
+    x: Tensor, y: Tensor, mode: int, blocks: Blocks, summed: Sequence[int] = ()
+) -> Tensor:
+    """`block_product` for the backward pass of an operator."""
+    if _tracing.is_transformed_or_forward_mode():
+        return block_product(x, y, mode, blocks, summed)
+    # The operator also accepts the tensor subclasses that torch.compile traces with.
+    return torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, summed)
 
 
 class _BlockProductFunction(torch.autograd.Function):

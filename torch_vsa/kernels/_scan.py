@@ -4,6 +4,7 @@ Its operands are a, b, left and gates, each ``(rows, steps, dim)``, and initial,
 They share a device and a dtype of at least 32 bits. Left and gates may be None.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from .._utils import _tracing
 from . import _compiled, _gpu, _scan_portable
 from ._keys import imaginary_parts
-from ._product import block_product, is_compiled_for
+from ._product import is_compiled_for, product_in_backward
 from ._tables import BIND, OCTONION, UNBIND_A, UNBIND_B, Blocks
 
 _NAME, _BACKWARD_NAME = "torch_vsa::scan", "torch_vsa::scan_backward"
@@ -96,11 +97,7 @@ def _gradients_by_products(
     The gradient of a state goes back by ``x -> (left x) conj(b)``. Its conjugate thus goes back by
     ``y -> b (y conj(left))``, which is a scan with the keys conjugated and swapped.
     """
-
-    def product(x: Tensor, y: Tensor, mode: int) -> Tensor:
-        if _tracing.is_transformed_or_forward_mode():
-            return block_product(x, y, mode, blocks)
-        return torch.ops.torch_vsa.block_product.default(x, y, mode, *blocks, [])
+    product = functools.partial(product_in_backward, blocks=blocks)
 
     def turn(y: Tensor, key: Tensor, left_key: Tensor | None) -> Tensor:
         y = product(y, key, BIND)
